@@ -1,0 +1,1 @@
+"""Solve McKean-Vlasov SDEs to a tolerance."""

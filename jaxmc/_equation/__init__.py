@@ -1,0 +1,1 @@
+"""What the equation is, and how big a run is."""

@@ -1,0 +1,1 @@
+"""How particles feel the law: summaries of a weighted cloud, and their evaluation."""

@@ -1,0 +1,1 @@
+"""Pure, jitted runs: the Picard iteration and the coupled sweep."""

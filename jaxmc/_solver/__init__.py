@@ -1,0 +1,1 @@
+"""On the host: measure, choose a plan, add replicates, stop."""
