@@ -1,0 +1,122 @@
+"""A grid on the state space: deposit a cloud on its nodes, and interpolate between them."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """Nodes evenly spaced in u = asinh((x - centre) / scale), for |u| up to `span`.
+
+    They are nearly even within `scale` of the centre and thin out geometrically beyond it, so a
+    heavy tail costs few cells. A particle beyond `reach` keeps its mass and counts as standing
+    there. Each field has one entry per component of the state.
+    """
+
+    centre: tuple[float, ...]
+    scale: tuple[float, ...]
+    span: tuple[float, ...]
+    reach: tuple[float, ...]
+    resolution: int = dataclasses.field(default=0, metadata={"static": True})
+
+    @classmethod
+    def around(cls, points: Float[np.ndarray, "times n d"]) -> "Grid":
+        """A grid that is even over the bulk of clouds at several times, and reaches far past them."""
+        points = points.astype(np.float64)
+        low, high = np.quantile(points, [0.05, 0.95], axis=1)
+        centre = (low.min(0) + high.max(0)) / 2
+        farthest = np.abs(points - centre).max((0, 1))
+        scale = high.max(0) - centre
+        scale = np.where(scale > 0, scale, np.where(farthest > 0, farthest, 1e-3 * (1 + np.abs(centre))))
+        span = np.arcsinh(4 * np.maximum(farthest / scale, 1))
+        return cls(*(tuple(field.tolist()) for field in (centre, scale, span, span)))
+
+    def refined(self) -> "Grid":
+        """The next resolution, with about twice the range."""
+        span = tuple(u + math.log(2) for u in self.span)
+        return Grid(self.centre, self.scale, span, span, self.resolution + 1)
+
+    def degraded(self) -> "Grid":
+        """Cells of twice the width and half the range, to measure what the grid does to an answer."""
+        return dataclasses.replace(
+            self, span=tuple(2 * u for u in self.span), reach=tuple(u - math.log(2) for u in self.reach)
+        )
+
+    def axis(self, component: int, cells: int) -> "Axis":
+        """The grid along one component."""
+        step = 2 * self.span[component] / (cells - 4)
+        return Axis(self.centre[component], self.scale[component], step, self.reach[component], cells)
+
+
+class Axis(NamedTuple):
+    """One axis of a grid."""
+
+    centre: Any
+    scale: Any
+    step: Any
+    reach: Any
+    cells: int
+
+    def nodes(self, xp: Any = jnp) -> Any:
+        """Where the nodes stand."""
+        offsets = xp.arange(self.cells, dtype=float) - (self.cells - 1) / 2
+        return self.centre + self.scale * xp.sinh(offsets * self.step)
+
+    def locate(self, x: Array) -> tuple[Int[Array, "..."], Float[Array, "..."]]:
+        """The node at or below x, and how far x is towards the next."""
+        z = (x - self.centre) * (1 / self.scale)
+        side = jnp.where(z < 0, -1.0, 1.0)
+        u = side * jnp.minimum(jnp.log(side * z + jnp.sqrt(1 + z * z)), self.reach)
+        place = u * (1 / self.step) + (self.cells - 1) / 2
+        below = jnp.floor(place)
+        return jnp.clip(below.astype(jnp.int32), 1, self.cells - 3), place - below
+
+
+def linear(s: Array) -> dict[int, Array]:
+    """Weights of the neighbouring nodes, by offset. They are never negative."""
+    return {0: 1 - s, 1: s}
+
+
+def cubic(s: Array) -> dict[int, Array]:
+    """Lagrange weights of four nodes, by offset. For a smooth kernel the error is of fourth order."""
+    inner, outer = s * (s - 1) * (1 / 6), (s + 1) * (s - 2) * 0.5
+    return {-1: inner * (2 - s), 0: outer * (s - 1), 1: -outer * s, 2: inner * (s + 1)}
+
+
+def _stencil(axes: Sequence[Axis], rule: Any, point: Sequence[Array]) -> tuple[Array, dict[int, Array]]:
+    """The flat index of the cell that holds a point, and the weights of nodes by flat offset from it."""
+    strides = [math.prod(axis.cells for axis in axes[i + 1 :]) for i in range(len(axes))]
+    located = [axis.locate(x) for axis, x in zip(axes, point, strict=True)]
+    index: Any = sum(stride * below for stride, (below, _) in zip(strides, located, strict=True))
+    weights: dict[int, Any] = {}
+    for corner in itertools.product(*(rule(share).items() for _, share in located)):
+        offset = sum(stride * step for stride, (step, _) in zip(strides, corner, strict=True))
+        weights[offset] = math.prod(weight for _, weight in corner)
+    return index, weights
+
+
+_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def deposit(axes: Sequence[Axis], rule: Any, cloud: Sequence[Array], mass: Float[Array, " n"]) -> Array:
+    """The mass at each node, flattened, of a cloud given as one array per axis."""
+    index, weights = _stencil(axes, rule, cloud)
+    empty = jnp.zeros((math.prod(axis.cells for axis in axes), len(weights)), mass.dtype)
+    by_cell = empty.at[index].add(jnp.stack([mass * w for w in weights.values()], -1), **_IN_BOUNDS)
+    return sum((jnp.roll(by_cell[:, j], offset) for j, offset in enumerate(weights)), empty[:, 0])
+
+
+def interpolate(axes: Sequence[Axis], rule: Any, table: Array, point: Sequence[Array]) -> Array:
+    """The value at one point of a table whose first axis runs over the flattened nodes."""
+    index, weights = _stencil(axes, rule, point)
+    terms = [weight * table.at[index + offset].get(**_IN_BOUNDS) for offset, weight in weights.items()]
+    return sum(terms[1:], terms[0])

@@ -1,0 +1,95 @@
+"""Summaries of weighted clouds, and the linear algebra that every method does on them.
+
+Interpolation in time, the telescoping sum, relaxation and the sum over blocks are all linear
+combinations of summaries. The functions here act on any pytree of them.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+Summaries = Any
+"""A pytree whose leaves are `Summary`."""
+
+
+class Summary(NamedTuple):
+    """A linear function of a measure: a moment vector, a grid table, or the cloud itself.
+
+    A cloud has `sites`, the positions that carry its `mass`. Each block of particles owns one
+    slot of both arrays, so clouds add without any change of shape.
+    """
+
+    mass: Float[Array, "..."]
+    sites: Float[Array, "..."] | None = None
+
+
+def _each(function: Callable[..., Summary], *trees: Summaries) -> Summaries:
+    return jax.tree.map(function, *trees, is_leaf=lambda node: isinstance(node, Summary))
+
+
+def _occupied(summary: Summary) -> Array:
+    assert summary.sites is not None
+    return jnp.where(summary.mass != 0, summary.sites, 0)
+
+
+def scale(summaries: Summaries, factor: ArrayLike) -> Summaries:
+    """The summaries of `factor` times the measure."""
+    return _each(lambda one: one._replace(mass=one.mass * factor), summaries)
+
+
+def add(first: Summaries, second: Summaries) -> Summaries:
+    """The summaries of the sum of two measures. Two clouds must not occupy the same slot."""
+
+    def one(a: Summary, b: Summary) -> Summary:
+        return Summary(a.mass + b.mass, None if a.sites is None else _occupied(a) + _occupied(b))
+
+    return _each(one, first, second)
+
+
+def blend(old: Summaries, new: Summaries, share: Any) -> Summaries:
+    """(1 - share) old + share new."""
+    return add(scale(old, 1 - share), scale(new, share))
+
+
+def total(stacked: Summaries) -> Summaries:
+    """The sum over the leading axis."""
+    return _each(
+        lambda one: Summary(one.mass.sum(0), None if one.sites is None else _occupied(one).sum(0)), stacked
+    )
+
+
+def add_compensated(running: Summaries, lost: Summaries, part: Summaries) -> tuple[Summaries, Summaries]:
+    """Kahan's sum: the new total and what rounding took from it, which the next call puts back."""
+    part = add(part, lost)
+    result = add(running, part)
+    return result, add(part, add(running, scale(result, -1.0)))
+
+
+def take(stacked: Any, index: Any) -> Any:
+    """One entry along the leading axis of every array."""
+    return jax.tree.map(
+        lambda array: jax.lax.dynamic_index_in_dim(
+            array, index, keepdims=False, allow_negative_indices=False
+        ),
+        stacked,
+    )
+
+
+def put(stacked: Any, index: Any, entry: Any) -> Any:
+    """`stacked` with one entry along the leading axis replaced."""
+    return jax.tree.map(
+        lambda array, new: jax.lax.dynamic_update_index_in_dim(
+            array, new, index, 0, allow_negative_indices=False
+        ),
+        stacked,
+        entry,
+    )
+
+
+def zeros(like: Any, *lead: int) -> Any:
+    """Zeros of the shapes in `like`, stacked along new leading axes."""
+    return jax.tree.map(lambda array: jnp.zeros((*lead, *array.shape), array.dtype), like)

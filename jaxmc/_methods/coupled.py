@@ -1,0 +1,116 @@
+"""All levels in one sweep: `coupled-mlmc`, and with one level the classical particle system.
+
+Euler's scheme is explicit, so the interpolated measure at time t needs only steps that began
+before t. Marching all levels together therefore reaches the Picard iteration's fixed point at once.
+Time grid g carries the fine cloud of level g and the coarse cloud of level g + 1.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxmc._interactions.summary import Summaries, add, blend, put, take, total, zeros
+from jaxmc._methods.clouds import Block, Clouds, Measure
+from jaxmc._methods.outcome import Outcome, level_statistics
+from jaxmc._scheme import loops
+from jaxmc._scheme.keys import Words, streams
+from jaxmc._scheme.measure import bracket
+
+
+class _Sweep(NamedTuple):
+    states: Array
+    paths: Array
+    latest: Measure
+    """For each time grid, its clouds' measure at its latest even step and its latest odd step."""
+    records: Summaries
+
+
+def run_coupled(clouds: Clouds, words: Words) -> Outcome:
+    """One run of the sweep."""
+    layout, sizes = clouds.layout, clouds.sizes
+    level_streams = streams(words, 1, layout.levels)
+    nothing = zeros(clouds.measure_shape)
+    fine_blocks = [clouds.blocks_in(count) for count in sizes.counts[0]]
+    on_grid = [a + b for a, b in zip(fine_blocks, [*fine_blocks[1:], 0], strict=True)]
+    starts = [sum(on_grid[:grid], 0 * sizes.levels) for grid in range(layout.levels)]
+    grids = sizes.levels if layout.levels > 1 else 1
+
+    def pick(values: list[Any], grid: Any) -> Any:
+        return values[grid] if loops.is_fixed(grid) else take(jnp.stack(values), grid)
+
+    def block_on(grid: Any, index: Any) -> Block:
+        coarse = (index >= pick(fine_blocks, grid)).astype(jnp.int32) if layout.levels > 1 else 0
+        within = index - coarse * pick(fine_blocks, grid)
+        return clouds.block(level_streams, 0, grid + coarse, coarse, within, pick(starts, grid) + index)
+
+    def move(grid: Any, sweep: _Sweep, step: Any, change: Any, when: Any = True) -> _Sweep:
+        """Bring the blocks on a grid to its `step`, and note their measure there."""
+
+        def one(index: Any, cloud: Array, carry: tuple[Array, Measure]) -> tuple[Array, Any]:
+            block = block_on(grid, index)
+            cloud, paths = change(block, cloud, carry[0])
+            return cloud, (paths, add(carry[1], clouds.summarise(block, cloud, step)))
+
+        bank = 2 * grid + (step & 1)
+        before = jax.tree.map(lambda old: jnp.where(when, 0, old), take(sweep.latest, bank))
+        states, (paths, measure) = loops.update_rows(
+            sweep.states, pick(starts, grid), pick(on_grid, grid), one, (sweep.paths, before), when
+        )
+        return _Sweep(states, paths, put(sweep.latest, bank, measure), sweep.records)
+
+    def measure_at(latest: Measure, step: Any) -> Measure:
+        if layout.levels == 1:
+            return take(latest, step & 1)
+
+        def term(grid: Array) -> Measure:
+            below, share = bracket(step, jnp.maximum(sizes.levels - 1 - grid, 0))
+            return blend(
+                take(latest, 2 * grid + (below & 1)), take(latest, 2 * grid + 1 - (below & 1)), share
+            )
+
+        return total(jax.vmap(term)(jnp.arange(layout.levels, dtype=jnp.int32)))
+
+    def start(grid: Any, sweep: _Sweep) -> _Sweep:
+        return move(grid, sweep, 0, lambda block, _, paths: (clouds.start(block), paths))
+
+    def tick(step: Any, sweep: _Sweep) -> _Sweep:
+        measure = measure_at(sweep.latest, step)
+        field = clouds.operator.prepare(measure.field)
+        # Steps between two records write to the later one, until its own step overwrites them.
+        record = jax.lax.div(jnp.asarray(step + sizes.stride - 1, jnp.int32), sizes.stride)
+
+        def advance(grid: Any, sweep: _Sweep) -> _Sweep:
+            gap = grids - 1 - grid
+            own = step >> gap
+            due = True if loops.is_fixed(gap) and gap == 0 else own << gap == step
+
+            def euler(block: Block, cloud: Array, paths: Array) -> tuple[Array, Array]:
+                return clouds.advance(block, cloud, paths, block.slot, own, field)
+
+            return move(grid, sweep, own + 1, euler, due)
+
+        return loops.unrolled(
+            grids, advance, sweep._replace(records=put(sweep.records, record, measure.record))
+        )
+
+    sweep = _Sweep(
+        clouds.empty_clouds(layout.blocks),
+        clouds.empty_paths(layout.blocks),
+        zeros(nothing, 2 * layout.levels),
+        zeros(nothing.record, layout.records + 1),
+    )
+    sweep = loops.march(sizes.finest_steps, tick, loops.unrolled(grids, start, sweep))
+    last = measure_at(sweep.latest, sizes.finest_steps).record
+    coarse_starts = [starts[0], *(a + b for a, b in zip(starts[:-1], fine_blocks, strict=False))]
+    ends = jnp.take(sweep.states, jnp.array([starts, coarse_starts]).T, axis=0, mode="clip")
+    statistics = level_statistics(clouds, ends, sizes.counts[0])
+    by_iteration, statistics = jax.tree.map(lambda array: array[None], (last, statistics))
+    return Outcome(
+        path=put(sweep.records, sizes.finest_steps // sizes.stride, last),
+        by_iteration=by_iteration,
+        statistics=statistics,
+        final=take(ends[:, 0], sizes.levels - 1),
+        finite=jnp.isfinite(sweep.states).all(),
+    )

@@ -1,0 +1,136 @@
+"""The Picard iteration: the paper's Algorithm 1, and with one level its MC Picard I and II.
+
+Iteration m solves an ordinary SDE whose law is frozen at the measure of iteration m - 1. Its
+particles are then independent, so they stream through one block at a time.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxmc._interactions.calls import real
+from jaxmc._interactions.summary import Summaries, add, add_compensated, blend, put, scale, take, zeros
+from jaxmc._methods.clouds import Block, Clouds, Measure
+from jaxmc._methods.outcome import LevelStatistics, Outcome, level_statistics
+from jaxmc._scheme import loops
+from jaxmc._scheme.keys import Stream, Words, streams
+from jaxmc._scheme.measure import on_finest_grid
+
+
+class _Pass(NamedTuple):
+    """One iteration, as far as its clouds have been run."""
+
+    measure: Measure
+    ends: Array
+    slot: Any
+    finite: Array
+
+
+def _guess(clouds: Clouds, words: Words) -> Summaries:
+    """Iteration 0 at every time: the model's guess, or else the initial law held still."""
+    layout, sizes, model = clouds.layout, clouds.sizes, clouds.model
+    first_streams = streams(words, 0, 1)
+    times = jnp.arange(layout.steps + 1, dtype=float) / jnp.asarray(sizes.finest_steps, float)
+
+    def add_block(index: Any, field: Summaries) -> Summaries:
+        block = clouds.block(first_streams, 0, 0, 0, index, index)
+
+        def at(t: Array) -> Summaries:
+            if model.guess is None:
+                return clouds.summarise(block, clouds.start(block), 0).field
+            guess = model.guess
+            cloud = jax.vmap(lambda key: real(guess(key, t, model.params)))(block.noise.keys())
+            return clouds.summarise(block, cloud, 0).field
+
+        # A guess is only a starting point, so it is drawn at a few times and held between them.
+        drawn = jax.vmap(at)(model.horizon * jnp.linspace(0, 1, 17))
+        nearest = jnp.round(16 * jnp.minimum(times, 1)).astype(jnp.int32)
+        return add(field, jax.tree.map(lambda array: array[nearest], drawn))
+
+    blocks = clouds.blocks_in(sizes.counts[0, 0])
+    return loops.bounded(blocks, blocks, add_block, zeros(clouds.measure_shape.field, layout.steps + 1))
+
+
+def _run_block(
+    clouds: Clouds, block: Block, gap: Any, frozen: Summaries, sums: tuple[Measure, Measure]
+) -> tuple[Array, tuple[Measure, Measure]]:
+    """A block's Euler paths under the frozen measure, added to its cloud's history."""
+
+    def note(sums: tuple[Measure, Measure], cloud: Array, step: Any) -> tuple[Measure, Measure]:
+        running, lost = take(sums, step)
+        return put(sums, step, add_compensated(running, lost, clouds.summarise(block, cloud, step)))
+
+    def advance(step: Any, carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        cloud, paths, sums = carry
+        cloud, paths = clouds.advance(block, cloud, paths, 0, step, take(frozen, step << gap))
+        return cloud, paths, note(sums, cloud, step + 1)
+
+    cloud = clouds.start(block)
+    steps = clouds.sizes.roots << block.depth
+    cloud, _, sums = loops.march(steps, advance, (cloud, clouds.empty_paths(1), note(sums, cloud, 0)))
+    return cloud, sums
+
+
+def _multilevel_pass(clouds: Clouds, level_streams: Stream, iteration: Any, frozen: Summaries) -> _Pass:
+    """M^(m) = Σ_ℓ (μ̃^{fine, ℓ} - μ̃^{coarse, ℓ}), on the finest time grid."""
+    layout, sizes = clouds.layout, clouds.sizes
+    empty = zeros(clouds.measure_shape, layout.steps + 1)
+
+    def add_cloud(number: Any, state: _Pass) -> _Pass:
+        level, coarse = (number + 1) >> 1, number & 1
+        gap = sizes.levels - 1 - level + coarse
+
+        def add_block(index: Any, carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+            sums, first, finite = carry
+            block = clouds.block(level_streams, iteration, level, coarse, index, state.slot + index)
+            cloud, sums = _run_block(clouds, block, gap, frozen, sums)
+            return sums, jnp.where(index == 0, cloud, first), finite & jnp.isfinite(cloud).all()
+
+        blocks = clouds.blocks_in(take(take(sizes.counts, iteration), level))
+        most = clouds.blocks_in(sizes.counts[:, level].max()) if loops.is_fixed(level) else blocks
+        start = ((empty, empty), clouds.empty_clouds(), state.finite)
+        (history, _), first, finite = loops.bounded(blocks, most, add_block, start)
+        measure = add(state.measure, on_finest_grid(history, gap))
+        return _Pass(measure, put(state.ends, 2 * level + coarse, first), state.slot + blocks, finite)
+
+    slot = jnp.asarray((iteration + 1) % layout.generations * layout.blocks, jnp.int32)
+    start = _Pass(empty, clouds.empty_clouds(2 * layout.levels), slot, jnp.array(True))
+    return loops.unrolled(2 * sizes.levels - 1, add_cloud, start)
+
+
+def run_picard(clouds: Clouds, words: Words) -> Outcome:
+    """One run of the whole iteration."""
+    layout, sizes = clouds.layout, clouds.sizes
+    recorded = jnp.minimum(jnp.arange(layout.records + 1) * sizes.stride, sizes.finest_steps)
+
+    def iterate(iteration: Any, carry: tuple[Summaries, Outcome]) -> tuple[Summaries, Outcome]:
+        field, outcome = carry
+        frozen = jax.vmap(clouds.operator.prepare)(field)
+        new = _multilevel_pass(clouds, streams(words, iteration + 1, layout.levels), iteration, frozen)
+        path = jax.tree.map(lambda array: array[recorded], new.measure.record)
+        # A running mean over the averaged iterations; before them, the latest alone.
+        place = jnp.maximum(iteration - (sizes.iterations - sizes.averaged), 0)
+        ends = new.ends.reshape(layout.levels, 2, *new.ends.shape[1:])
+        statistics = level_statistics(clouds, ends, take(sizes.counts, iteration))
+        share = 1 / (place + 1).astype(float)
+        return blend(field, new.measure.field, sizes.relaxation), Outcome(
+            path=add(scale(outcome.path, 1 - share), scale(path, share)),
+            by_iteration=put(outcome.by_iteration, iteration, take(path, layout.records)),
+            statistics=put(outcome.statistics, iteration, statistics),
+            final=take(ends[:, 0], sizes.levels - 1),
+            finite=outcome.finite & new.finite,
+        )
+
+    record = clouds.measure_shape.record
+    table = jnp.zeros((layout.iterations, layout.levels), float)
+    outcome = Outcome(
+        path=zeros(record, layout.records + 1),
+        by_iteration=zeros(record, layout.iterations),
+        statistics=LevelStatistics(table, table, table),
+        final=clouds.empty_clouds(),
+        finite=jnp.array(True),
+    )
+    first, stop = (int(n) if loops.is_fixed(n) else n for n in (sizes.skipped, sizes.iterations))
+    return jax.lax.fori_loop(first, stop, iterate, (_guess(clouds, words), outcome))[1]

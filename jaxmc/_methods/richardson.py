@@ -1,0 +1,36 @@
+"""Richardson extrapolation of complete runs, each with half the steps of the one before."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+
+def _stretched(path: Any, times: int) -> Any:
+    """A path at more times, linear between its own. Time is the first axis."""
+    place = np.linspace(0, len(path) - 1, times)
+    below = np.minimum(place.astype(int), len(path) - 2)
+    share = (place - below).astype(path.dtype).reshape(-1, *[1] * (path.ndim - 1))
+    return (1 - share) * path[below] + share * path[below + 1]
+
+
+def aligned(paths: Sequence[Any]) -> list[Any]:
+    """The runs' paths at the times of the first.
+
+    Only the differences between runs are interpolated. They are of order h, so this costs a term
+    of order h³ where interpolating the paths themselves would cost h².
+    """
+    result = [paths[0]]
+    for fine, coarse in itertools.pairwise(paths):
+        shared = fine[:: (len(fine) - 1) // (len(coarse) - 1)]
+        result.append(result[-1] + _stretched(coarse - shared, len(paths[0])))
+    return result
+
+
+def extrapolated(runs: Sequence[Any], order: int) -> list[Any]:
+    """Column `order` of Romberg's table: T_j(h) = T_{j-1}(h) + (T_{j-1}(h) - T_{j-1}(2h)) / (2^j - 1)."""
+    column = list(runs)
+    for j in range(1, order + 1):
+        column = [fine + (fine - coarse) / (2**j - 1) for fine, coarse in itertools.pairwise(column)]
+    return column

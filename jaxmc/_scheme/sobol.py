@@ -1,0 +1,82 @@
+"""Scrambled Sobol points, addressed by (particle, dimension) and made on the device.
+
+Words are kept with their bits reversed until the end, because a nested scramble is then a few
+multiplications: a product carries only from low bits to high (Burley, "Practical hash-based Owen
+scrambling", 2020; the multipliers are Vegdahl's). The direction numbers are Joe and Kuo's, as SciPy
+ships them.
+"""
+
+import functools
+from importlib import resources
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, UInt32
+
+from jaxmc._scheme.keys import Words
+
+_LANE_BITS = 7
+LANES = 1 << _LANE_BITS
+"""Particles are numbered in rows of this many, and a block is a whole number of rows."""
+
+_U = np.uint32
+
+
+def reverse_bits(word: Any) -> Any:
+    """The 32 bits in the opposite order."""
+    for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0xFFFF)):
+        word = ((word >> _U(shift)) & _U(mask)) | ((word & _U(mask)) << _U(shift))
+    return word
+
+
+def mix(word: Array) -> Array:
+    """MurmurHash3's finaliser: a bijection in which each bit affects all others."""
+    word = (word ^ (word >> _U(16))) * _U(0x85EBCA6B)
+    word = (word ^ (word >> _U(13))) * _U(0xC2B2AE35)
+    return word ^ (word >> _U(16))
+
+
+@functools.cache
+def _tables() -> tuple[np.ndarray, np.ndarray]:
+    """By dimension: the points of the first row, and the direction numbers of the row's bits."""
+    with resources.files(__package__).joinpath("sobol_directions.npy").open("rb") as file:
+        directions = reverse_bits(np.load(file))
+    bits = (np.arange(LANES, dtype=_U)[:, None] >> np.arange(_LANE_BITS, dtype=_U)) & _U(1)
+    return np.bitwise_xor.reduce(directions[:, None, :_LANE_BITS] * bits, -1), directions[:, _LANE_BITS:]
+
+
+def plain_points(
+    dimensions: UInt32[Array, " k"], rows: UInt32[Array, " rows"]
+) -> UInt32[Array, "k rows lanes"]:
+    """Unscrambled points, bits reversed: the XOR of the direction numbers of the bits of the index."""
+    first_row, directions = (jnp.take(table, dimensions, 0, mode="clip") for table in _tables())
+    bits = (rows[:, None] >> jnp.arange(directions.shape[1], dtype=_U)[None]) & _U(1)
+    shifts = jax.lax.reduce(directions[:, None] * bits[None], _U(0), jax.lax.bitwise_xor, (2,))
+    return shifts[:, :, None] ^ first_row[:, None]
+
+
+def _latin_points(seed: Array, rows: Array) -> Array:
+    """Points past the end of the table: each row is stratified, in an order of its own."""
+    row = rows[None, :, None]
+    noise, lane = mix(seed ^ mix(row)), jnp.arange(LANES, dtype=_U)[None, None]
+    for byte, multiplier in enumerate((0x2D, 0x6B, 0x35)):
+        lane = ((lane + (noise >> _U(8 * byte))) * _U(multiplier)) & _U(LANES - 1)
+        lane = lane ^ (lane >> _U(3))
+    return (row << _U(_LANE_BITS)) | lane
+
+
+def sobol_bits(
+    words: Words, dimensions: UInt32[Array, " k"], rows: UInt32[Array, " rows"]
+) -> UInt32[Array, "k rows lanes"]:
+    """Each point is uniform on the cube; together they fill it evenly."""
+    dimension = dimensions[:, None, None]
+    shift = mix(mix(dimension + words[0]) ^ words[1])
+    factor = mix(shift + words[0])
+    tabled = dimension < len(_tables()[0])
+    word = jnp.where(tabled, plain_points(dimensions, rows), _latin_points(factor, rows))
+    word = word ^ (word * _U(0x3D20ADEA))
+    word = (word + shift) * (factor | _U(1))
+    word = word ^ (word * _U(0x05526C56))
+    return reverse_bits(word ^ (word * _U(0x53A22864)))
