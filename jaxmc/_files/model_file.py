@@ -1,0 +1,241 @@
+"""Finding a model by name: in the catalogue, or in a user's Python file."""
+
+import contextlib
+import dataclasses
+import hashlib
+import importlib
+import inspect
+import sys
+import traceback
+import types
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from jaxmc import models
+from jaxmc._equation.model import Model
+from jaxmc._equation.values import finite_array, one_of
+from jaxmc._errors import ModelError
+from jaxmc._files.encoding import read_text
+
+_LARGEST_FILE = 16_000_000
+_IMPORTED_SIBLINGS: set[str] = set()
+"""The modules in `sys.modules` that belong to the model file that ran last."""
+
+
+def load_model(reference: str, parameters: Mapping[str, Any], *, base: Path | None = None) -> Model:
+    """The model that `reference` names, with `parameters` set, or a `ModelError` with the cause and the fix.
+
+    `reference` is a catalogue name, `file.py:name`, or `file.py` if that defines one model or one called
+    `model`. A relative path starts at `base`, or else at the working directory.
+    """
+    return find_model(reference, base=base).build(parameters)
+
+
+@dataclasses.dataclass
+class ModelFile:
+    """A user's Python file, and the modules that it imports from its own folder."""
+
+    path: Path
+    text: str
+    siblings: dict[str, types.ModuleType] = dataclasses.field(default_factory=dict)
+
+    def run(self) -> dict[str, Any]:
+        """The names that the file defines."""
+        # Dataclasses look their module up by name, which must not be that of an installed package.
+        module = types.ModuleType(f"_jaxmc_model_{self.path.stem}")
+        module.__file__ = str(self.path)
+        sys.modules[module.__name__] = module
+        importlib.invalidate_caches()
+        with self.importing(), self.reporting():
+            exec(compile(self.text, self.path, "exec", dont_inherit=True), vars(module))
+        return vars(module)
+
+    @contextlib.contextmanager
+    def importing(self) -> Iterator[None]:
+        """Let the file's code import its siblings, but not those of another folder's file."""
+        while _IMPORTED_SIBLINGS:
+            sys.modules.pop(_IMPORTED_SIBLINGS.pop(), None)
+        folder, known, no_bytecode = str(self.path.parent), set(sys.modules), sys.dont_write_bytecode
+        sys.modules.update(self.siblings)
+        # The folder stays on the path, last, for imports inside functions that are traced later.
+        if folder not in sys.path:
+            sys.path.append(folder)
+        sys.path.insert(0, folder)
+        # Bytecode is dated to the second, so it would hide an edit made just after a run.
+        sys.dont_write_bytecode = True
+        try:
+            yield
+        finally:
+            sys.dont_write_bytecode = no_bytecode
+            with contextlib.suppress(ValueError):
+                sys.path.remove(folder)
+            new = [name for name in sys.modules if name.partition(".")[0] not in known]
+            self.siblings.update({name: sys.modules[name] for name in new if self._is_beside(name)})
+            _IMPORTED_SIBLINGS.update(self.siblings)
+
+    def _is_beside(self, name: str) -> bool:
+        package = sys.modules.get(name.partition(".")[0])
+        places = [*getattr(package, "__path__", ()), getattr(package, "__file__", None)]
+        return any(place and Path(place).parent == self.path.parent for place in places)
+
+    @contextlib.contextmanager
+    def reporting(self) -> Iterator[None]:
+        """Send the file's prints to stderr, and turn its failures into one message with their line."""
+        try:
+            with contextlib.redirect_stdout(sys.stderr):
+                yield
+        except (Exception, SystemExit) as error:
+            raise ModelError(self._explain(error)) from error
+
+    def _explain(self, error: BaseException) -> str:
+        if isinstance(error, SyntaxError) and error.lineno:
+            return f"{error.filename}, line {error.lineno}: {error.msg}. Correct the Python syntax there."
+        own = {str(self.path), *(getattr(module, "__file__", None) for module in self.siblings.values())}
+        frames = [
+            frame
+            for frame in traceback.extract_tb(error.__traceback__)
+            # A sibling that fails while it is imported is not among the siblings.
+            if frame.filename in own or Path(frame.filename).parent == self.path.parent
+        ]
+        place = f"{frames[-1].filename}, line {frames[-1].lineno}" if frames else str(self.path)
+        if isinstance(error, ModelError):
+            return f"{place}: {error}"
+        if isinstance(error, SystemExit):
+            return f'{place}: the file exits. Put its script part under `if __name__ == "__main__":`.'
+        fix = "Correct that line."
+        if isinstance(error, ModuleNotFoundError):
+            fix = f"Install it, or put it beside {self.path.name}."
+        return f"{place}: {type(error).__name__}: {str(error).rstrip('.')}. {fix}"
+
+    def digest(self) -> str:
+        """A hash of the file's text and of the siblings that it has imported so far."""
+        digest = hashlib.sha256(self.text.encode())
+        for _, module in sorted(self.siblings.items()):
+            if (file := getattr(module, "__file__", None)) and Path(file).is_file():
+                digest.update(hashlib.sha256(Path(file).read_bytes()).digest())
+        return digest.hexdigest()
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelSource:
+    """A model, or a function that makes one, and the file that it came from."""
+
+    name: str
+    definition: Any
+    file: ModelFile | None = None
+    observable: Any = None
+
+    def importing(self) -> contextlib.AbstractContextManager[None]:
+        """The context in which the model's functions find their own siblings."""
+        return self.file.importing() if self.file else contextlib.nullcontext()
+
+    def build(self, parameters: Mapping[str, Any]) -> Model:
+        """The model with `parameters` as keyword arguments, entries of its `params`, or its horizon."""
+        model, rest, keywords = self.definition, dict(parameters), list[str]()
+        if not isinstance(model, Model):
+            keywords, arguments = self._arguments(parameters)
+            model = self._call(arguments)
+            rest = {name: value for name, value in parameters.items() if name not in arguments}
+        for name, value in rest.items():
+            entries = _entries(model.params)
+            one_of(name, dict.fromkeys([*keywords, *entries, "horizon"]), f"parameter of {self.name}")
+            finite_array(value, f"The parameter {name}")
+            if name in entries:
+                model = model.replace(params=_with_entry(model.params, entries[name], value))
+            else:
+                model = model.replace(horizon=value)
+        if model.observable is None and callable(self.observable):
+            return model.replace(observable=self.observable)
+        return model
+
+    def _arguments(self, parameters: Mapping[str, Any]) -> tuple[list[str], dict[str, Any]]:
+        """The names that the function takes, and those of `parameters` that go to it."""
+        slots = inspect.signature(self.definition).parameters.values()
+        named = [slot for slot in slots if slot.kind in (slot.POSITIONAL_OR_KEYWORD, slot.KEYWORD_ONLY)]
+        keywords = [slot.name for slot in named]
+        missing = [slot.name for slot in named if slot.default is slot.empty and slot.name not in parameters]
+        if missing:
+            raise ModelError(
+                f"{self.name} needs a value for {', '.join(missing)}. Set it as a parameter, or give it a "
+                "default. The name must be that of a jaxmc.Model or of a function that returns one."
+            )
+        takes_any = any(slot.kind is slot.VAR_KEYWORD for slot in slots)
+        return keywords, {name: value for name, value in parameters.items() if takes_any or name in keywords}
+
+    def _call(self, arguments: dict[str, Any]) -> Model:
+        if self.file is None:
+            for name, value in arguments.items():
+                finite_array(value, f"The parameter {name}")
+            return self.definition(**arguments)
+        with self.file.importing(), self.file.reporting():
+            model = self.definition(**arguments)
+        if not isinstance(model, Model):
+            raise ModelError(f"{self.name} returned {type(model).__name__}. Let it return a jaxmc.Model.")
+        return model
+
+
+def find_model(reference: str, *, base: Path | None = None) -> ModelSource:
+    """What `reference` names. A file is run once, however many models are then built from it."""
+    location, colon, name = reference.strip().rpartition(":")
+    # The colon of a drive letter is followed by a path, not by a name.
+    if not colon or set(name) & set("./\\"):
+        location, name = reference.strip(), ""
+    if not name and not set(location) & set("./\\"):
+        try:
+            name = one_of(location.replace("-", "_"), models.__all__, "model")
+        except ModelError as error:
+            raise ModelError(f"{error} For a model of your own, write file.py:name.") from None
+        return ModelSource(name, getattr(models, name))
+    path = _existing(location, base or Path())
+    file = ModelFile(path.resolve(), read_text(path, limit=_LARGEST_FILE))
+    names = file.run()
+    name = _chosen(name.strip(), names, path)
+    return ModelSource(f"{path.name}:{name}", names[name], file, names.get("observable"))
+
+
+def _existing(location: str, base: Path) -> Path:
+    # A study written on Windows also runs on a cluster.
+    for spelling in (location, location.replace("\\", "/")):
+        if (path := base / Path(spelling).expanduser()).exists():
+            return path
+    neighbours = sorted(file.name for file in path.parent.glob("*.py"))
+    try:
+        one_of(path.name, neighbours[:20], "file")
+    except ModelError as error:
+        hint = str(error) if neighbours else "Give the path of a Python file, as in file.py:name."
+        raise ModelError(f"{path} does not exist. {hint}") from None
+    raise ModelError(f"{path} is a link to nothing. Give the path of a Python file.")
+
+
+def _chosen(name: str, names: dict[str, Any], path: Path) -> str:
+    found = [key for key, value in names.items() if isinstance(value, Model)]
+    functions = [key for key, value in names.items() if inspect.isfunction(value) and key != "observable"]
+    if not name and "model" not in names and len({id(names[key]) for key in found}) == 1:
+        return found[0]
+    if (name := name or "model" * ("model" in names)) in names:
+        if isinstance(names[name], Model) or callable(names[name]):
+            return name
+        kind = type(names[name]).__name__
+        raise ModelError(
+            f"{name} in {path} is of type {kind}. Name a jaxmc.Model or a function that returns one."
+        )
+    if not found + functions:
+        raise ModelError(f"{path} defines no model. Add `model = jaxmc.Model(...)` at its top level.")
+    if not name:
+        choices = ", ".join(found or functions)
+        raise ModelError(
+            f"Say which model in {path} is meant, as {path.name}:name. The choices are: {choices}."
+        )
+    return one_of(name, found + functions, f"name in {path}")
+
+
+def _entries(params: Any, keys: tuple[Any, ...] = ()) -> dict[str, tuple[Any, ...]]:
+    """The keys that lead to each entry of nested dicts, by dotted name."""
+    if not isinstance(params, dict):
+        return {".".join(map(str, keys)): keys} if keys else {}
+    return {name: way for key, part in params.items() for name, way in _entries(part, (*keys, key)).items()}
+
+
+def _with_entry(params: Any, keys: tuple[Any, ...], value: Any) -> Any:
+    return params | {keys[0]: _with_entry(params[keys[0]], keys[1:], value)} if keys else value
