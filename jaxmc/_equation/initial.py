@@ -16,9 +16,27 @@ from jaxmc._errors import ModelError
 from jaxmc._interactions.calls import real
 
 
+# A least-squares fit of √2 erf⁻¹(u) / u in powers of √(2 - log(1 - u²)) - 2.5, good to 2e-7.
+_NORMAL_SERIES = (
+    *(2.70880411, 1.58896234, 0.0585705808, -0.120443431, 0.0680179768),
+    *(4.48907636e-3, -0.0270171584, 8.76152732e-3, 6.91215843e-3, -4.96970501e-3),
+    *(-8.42697515e-4, 1.4507124e-3, -1.21643182e-4, -1.91839208e-4, 4.72912984e-5),
+)
+
+
 def standard_normal(uniform: Array) -> Array:
-    """The standard normal of the same rank as a uniform number on (-1, 1)."""
-    return math.sqrt(2) * jax.lax.erf_inv(uniform)
+    """The standard normal of the same rank as a uniform number on (-1, 1).
+
+    In float32 one polynomial, summed in pairs so that its terms overlap, is twice as fast as `erf_inv`.
+    """
+    if uniform.dtype != np.float32:
+        return math.sqrt(2) * jax.lax.erf_inv(uniform)
+    power = jnp.sqrt(2 - jnp.log((1 - uniform) * (1 + uniform))) - 2.5
+    terms: list[Any] = list(_NORMAL_SERIES)
+    while len(terms) > 1:
+        pairs = [low + high * power for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, power = pairs + terms[2 * len(pairs) :], power * power
+    return uniform * terms[0]
 
 
 class Initial(abc.ABC):

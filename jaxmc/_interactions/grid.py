@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxmc._interactions.fusion import stored
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +78,7 @@ class Axis(NamedTuple):
         z = (x - self.centre) * (1 / self.scale)
         side = jnp.where(z < 0, -1.0, 1.0)
         u = side * jnp.minimum(jnp.log(side * z + jnp.sqrt(1 + z * z)), self.reach)
-        place = u * (1 / self.step) + (self.cells - 1) / 2
+        place = stored(u * (1 / self.step) + (self.cells - 1) / 2)
         below = jnp.floor(place)
         return jnp.clip(below.astype(jnp.int32), 1, self.cells - 3), place - below
 

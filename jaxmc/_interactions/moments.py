@@ -1,23 +1,29 @@
 """Interaction through expectations that do not depend on the particle's own state."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmc._interactions.base import Interaction, Operator, Setting
 from jaxmc._interactions.calls import call
+from jaxmc._interactions.fusion import stored
 from jaxmc._interactions.summary import Summary
 
 
 def weighted_sum(
     function: Callable[[Array], Array], cloud: Float[Array, "n *state"], weights: Float[Array, " n"]
 ) -> Summary:
-    """Σ_i w_i f(y_i)."""
-    terms = jax.vmap(lambda y, weight: weight * function(y), out_axes=-1)(cloud, weights)
-    return Summary(terms.sum(-1))
+    """Σ_i w_i f(y_i), in short runs that round little. XLA's CPU product is faster than its sum."""
+    values = jax.vmap(function, out_axes=-1)(cloud)
+    terms = stored(values * weights.reshape(*[1] * (values.ndim - 1), -1))
+    run = math.gcd(len(cloud), 128)
+    parts = jnp.matmul(terms.reshape(-1, run), jnp.ones(run, terms.dtype), precision="highest")
+    return Summary(parts.reshape(*terms.shape[:-1], -1).sum(-1))
 
 
 @dataclasses.dataclass(frozen=True)

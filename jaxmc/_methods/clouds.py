@@ -6,17 +6,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxmc._equation.inspection import Traits
 from jaxmc._equation.model import Model, Observable
 from jaxmc._interactions.base import Operator, Setting, joint_operator
+from jaxmc._interactions.fusion import stored
 from jaxmc._interactions.summary import Summaries, scale, take
 from jaxmc._methods.layout import Layout, Sizes
 from jaxmc._scheme.euler import euler_step
 from jaxmc._scheme.keys import Stream
-from jaxmc._scheme.noise import Noise
+from jaxmc._scheme.noise import Noise, Pending
 from jaxmc._scheme.probes import Probe
+from jaxmc._scheme.sobol import LANES
 
 
 class Measure(NamedTuple):
@@ -67,9 +69,10 @@ class Clouds:
         """Room for the states of blocks."""
         return jnp.zeros((*lead, self.layout.block, *self.traits.state), float)
 
-    def empty_paths(self, blocks: int) -> Float[Array, "slots r n"]:
+    def empty_paths(self, blocks: int) -> Pending:
         """Room for the pending Brownian increments of blocks."""
-        return jnp.zeros((blocks * (self.layout.depth + 1), self.traits.noises, self.layout.block), float)
+        slots = blocks * (self.layout.depth + 1)
+        return jnp.zeros((slots, self.traits.noises, self.layout.block // LANES, LANES), float)
 
     def blocks_in(self, count: Any) -> Any:
         """How many blocks hold `count` particles."""
@@ -89,7 +92,7 @@ class Clouds:
 
     def summarise(self, block: Block, cloud: Array, step: Any) -> Measure:
         """The block's share of the measure at a step of its own grid."""
-        counted = (jnp.arange(self.layout.block) < block.used).astype(float)
+        counted = (jnp.arange(self.layout.block) < stored(block.used)).astype(float)
         field = self.operator.summarise(cloud, counted, 2 * block.slot + (step & 1))
         return scale(
             Measure(field, self.probe.summarise(self.observable, cloud, counted, field)), block.weight
@@ -105,10 +108,11 @@ class Clouds:
         )
         h = model.horizon / jnp.asarray(roots << block.depth, float)
         t = h * (jnp.asarray(step, float) + (block.noise.jitter(step) if self.layout.jitter else 0.0))
+        h, t, field, unit, root = stored((h, t, field, unit, jnp.sqrt(model.horizon)))
 
         def one(t: Array, x: Array, dw: Array) -> Array:
             mean_field = functools.partial(self.operator.evaluate, field)
             return euler_step(model, mean_field, t, h, x, dw, tamed=self.layout.tamed)
 
         in_axes = (0 if self.layout.jitter else None, 0, 1)
-        return jax.vmap(one, in_axes)(t, cloud, jnp.sqrt(model.horizon) * unit), paths
+        return stored(jax.vmap(one, in_axes)(t, cloud, root * unit)), paths

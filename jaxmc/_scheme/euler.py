@@ -33,6 +33,15 @@ def overshoot(model: Model, field: MeanField, t: Array, h: Array, x: Array, b: A
     return jnp.sum(jnp.square(change)) / length, jnp.sum(change * (b / size)) <= 0
 
 
+def _kick(sigma: Array, dw: Array) -> Array:
+    """σ ΔW. A product with few columns is written out, which is faster than a batch of tiny matrices."""
+    if sigma.ndim < 2:
+        return sigma * dw
+    if len(dw) > 4:
+        return jnp.matmul(sigma, dw, precision="highest")
+    return sum((sigma[:, j] * dw[j] for j in range(1, len(dw))), sigma[:, 0] * dw[0])
+
+
 def euler_step(
     model: Model, field: MeanField, t: Array, h: Array, x: Array, dw: Float[Array, " r"], *, tamed: bool
 ) -> Array:
@@ -47,5 +56,4 @@ def euler_step(
         square, restoring = overshoot(model, field, t, h, x, b)
         b = b / jnp.sqrt(jnp.where(restoring & (square > 1), square, 1.0))
     sigma = call(model.diffusion, t, x, m, model.params)
-    kick = jnp.matmul(sigma, dw, precision="highest") if sigma.ndim == 2 else sigma * dw
-    return x + (h * b + kick.reshape(x.shape))
+    return x + (h * b + _kick(sigma, dw).reshape(x.shape))

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxmc._interactions.fusion import stored
 from jaxmc._interactions.summary import put, take
 
 Carry = TypeVar("Carry")
@@ -69,7 +70,7 @@ def update_rows(
     if not is_fixed(count):
 
         def in_place(index: Any, state: tuple[Array, Carry]) -> tuple[Array, Carry]:
-            row, carry = body(index, take(state[0], start + index), state[1])
+            row, carry = body(index, stored(take(state[0], start + index)), state[1])
             return put(state[0], start + index, row), carry
 
         return jax.lax.fori_loop(0, jnp.where(when, count, 0), in_place, (rows, carry))

@@ -10,18 +10,31 @@ from jaxtyping import Array, Float, UInt32
 
 from jaxmc._equation.initial import Initial, standard_normal
 from jaxmc._equation.values import float_type
+from jaxmc._interactions.fusion import stored
 from jaxmc._interactions.summary import put, take
 from jaxmc._scheme.keys import Stream, Words, as_key, fold
-from jaxmc._scheme.sobol import LANES, sobol_bits
+from jaxmc._scheme.sobol import LANES, scrambled, sobol_points
+
+Pending = Float[Array, "slots r rows lanes"]
+"""Halves of Brownian increments that are still to come."""
 
 
-def _random_bits(words: Words, dimensions: Array, rows: Array) -> UInt32[Array, "k rows lanes"]:
-    """Pseudo-random words from Philox, the fastest of JAX's generators that is sound under vmap."""
-    particles = rows[:, None] * np.uint32(LANES) + jnp.arange(LANES, dtype=jnp.uint32)[None]
+def _philox_keys(words: Words, dimensions: Array, rows: Array) -> tuple[Array, Array]:
     key = jax.random.wrap_key_data(words, impl="philox4x32")
-    fold_each = jax.vmap(jax.random.fold_in, (None, 0))
-    keys = jax.vmap(fold_each, (0, None))(fold_each(key, dimensions), particles.reshape(-1))
-    return jax.random.key_data(keys)[..., 0].reshape(len(dimensions), *particles.shape)
+    return jax.random.key_data(jax.vmap(jax.random.fold_in, (None, 0))(key, dimensions)), rows
+
+
+def _philox_bits(keys_and_rows: tuple[Array, Array]) -> UInt32[Array, "k rows lanes"]:
+    """Pseudo-random words from Philox, the fastest of JAX's generators that is sound under vmap."""
+    words, rows = keys_and_rows
+    particles = rows[:, None] * np.uint32(LANES) + jnp.arange(LANES, dtype=jnp.uint32)[None]
+    fold_all = jax.vmap(jax.vmap(jax.random.fold_in, (None, 0)), (None, 0))
+    keys = jax.vmap(fold_all, (0, None))(jax.random.wrap_key_data(words, impl="philox4x32"), particles)
+    return jax.random.key_data(keys)[..., 0]
+
+
+# Each sampler in two stages: the work that particles share, and the work for each.
+_SAMPLERS: dict[str, Any] = {"random": (_philox_keys, _philox_bits), "sobol": (sobol_points, scrambled)}
 
 
 def _centred(bits: Array) -> Array:
@@ -45,12 +58,19 @@ class Noise:
         """The particles' numbers."""
         return jnp.asarray(self.first, jnp.uint32) + jnp.arange(self.size, dtype=jnp.uint32)
 
+    def _shared(self, words: Words, start: Any, count: int) -> Any:
+        dimensions = jnp.asarray(start, jnp.uint32) + jnp.arange(count, dtype=jnp.uint32)
+        rows = jnp.asarray(self.first, jnp.uint32) // LANES + jnp.arange(self.size // LANES, dtype=jnp.uint32)
+        return _SAMPLERS[self.sampler][0](words, dimensions, rows)
+
+    def _expanded(self, shared: Any) -> Float[Array, "count rows lanes"]:
+        return _centred(_SAMPLERS[self.sampler][1](shared))
+
     def uniform(self, words: Words, start: Any, count: int) -> Float[Array, "count n"]:
         """`count` dimensions from `start` on, uniform on (-1, 1)."""
-        dimensions = jnp.asarray(start, jnp.uint32) + jnp.arange(count, dtype=jnp.uint32)
-        rows = jnp.asarray(self.first // LANES, jnp.uint32) + jnp.arange(self.size // LANES, dtype=jnp.uint32)
-        bits = (sobol_bits if self.sampler == "sobol" else _random_bits)(words, dimensions, rows)
-        return _centred(bits).reshape(count, self.size)
+        if not count:
+            return jnp.zeros((0, self.size), float)
+        return stored(self._expanded(stored(self._shared(words, start, count)))).reshape(count, self.size)
 
     def keys(self) -> Array:
         """A key for each particle, for a law that the user gives as a function."""
@@ -67,8 +87,8 @@ class Noise:
         return (_centred(self.particles * np.uint32(0xC13FA9A9) + shift) + 1) / 2
 
     def increment(
-        self, pending: Float[Array, "slots r n"], offset: Any, step: Any, roots: Any, depth: Any, skip: int
-    ) -> tuple[Float[Array, "slots r n"], Float[Array, "r n"]]:
+        self, pending: Pending, offset: Any, step: Any, roots: Any, depth: Any, skip: int
+    ) -> tuple[Pending, Float[Array, "r n"]]:
         """The next increment of a Brownian path on [0, 1], cut into roots · 2^depth steps.
 
         This is the Brownian bridge, walked in time order: an increment over a time τ splits into
@@ -89,10 +109,13 @@ class Noise:
             intervals = (roots << parent).astype(jnp.int32)
             node = jnp.where(j == 0, 0, intervals) + (step >> (depth - parent))
             spread = jnp.where(j == 0, 1.0, 0.5) * jax.lax.rsqrt(intervals.astype(float))
-            z = standard_normal(self.uniform(self.stream.increments, skip + node * count, count))
-            pending = put(pending, offset + j, whole / 2 - spread * z)
+            spread, shared = stored(
+                (spread, self._shared(self.stream.increments, skip + node * count, count))
+            )
+            pending = put(pending, offset + j, whole / 2 - spread * standard_normal(self._expanded(shared)))
             return pending, whole - take(pending, offset + j)
 
         # A root is the first half of an increment of zero, and nothing reads its second half.
         whole = jnp.where(splits > depth, 0.0, take(pending, offset + jnp.maximum(depth - splits, 0)))
-        return jax.lax.fori_loop(depth + 1 - splits, depth + 1, split, (pending, whole))
+        pending, whole = jax.lax.fori_loop(depth + 1 - splits, depth + 1, split, (pending, whole))
+        return pending, whole.reshape(count, self.size)

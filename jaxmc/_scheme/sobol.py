@@ -8,7 +8,7 @@ ships them.
 
 import functools
 from importlib import resources
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,36 +47,46 @@ def _tables() -> tuple[np.ndarray, np.ndarray]:
     return np.bitwise_xor.reduce(directions[:, None, :_LANE_BITS] * bits, -1), directions[:, _LANE_BITS:]
 
 
-def plain_points(
-    dimensions: UInt32[Array, " k"], rows: UInt32[Array, " rows"]
-) -> UInt32[Array, "k rows lanes"]:
-    """Unscrambled points, bits reversed: the XOR of the direction numbers of the bits of the index."""
+class Points(NamedTuple):
+    """Points, bits reversed, in factors: the one in a row and a lane is `by_row ^ by_lane`."""
+
+    by_row: UInt32[Array, "k rows"]
+    by_lane: UInt32[Array, "k lanes"]
+    shift: UInt32[Array, " k"]
+    factor: UInt32[Array, " k"]
+    """With `shift`, the seed of each dimension's scramble."""
+
+
+def plain_points(dimensions: UInt32[Array, " k"], rows: UInt32[Array, " rows"]) -> tuple[Array, Array]:
+    """Sobol's own points, by row and by lane: the XOR of the direction numbers of the index's bits."""
     first_row, directions = (jnp.take(table, dimensions, 0, mode="clip") for table in _tables())
     bits = (rows[:, None] >> jnp.arange(directions.shape[1], dtype=_U)[None]) & _U(1)
-    shifts = jax.lax.reduce(directions[:, None] * bits[None], _U(0), jax.lax.bitwise_xor, (2,))
-    return shifts[:, :, None] ^ first_row[:, None]
+    return jax.lax.reduce(directions[:, None] * bits[None], _U(0), jax.lax.bitwise_xor, (2,)), first_row
 
 
-def _latin_points(seed: Array, rows: Array) -> Array:
+def _latin_points(seed: UInt32[Array, "k 1"], rows: Array) -> tuple[Array, Array]:
     """Points past the end of the table: each row is stratified, in an order of its own."""
-    row = rows[None, :, None]
-    noise, lane = mix(seed ^ mix(row)), jnp.arange(LANES, dtype=_U)[None, None]
-    for byte, multiplier in enumerate((0x2D, 0x6B, 0x35)):
-        lane = ((lane + (noise >> _U(8 * byte))) * _U(multiplier)) & _U(LANES - 1)
+    row, lane = rows[None], jnp.arange(LANES, dtype=_U)[None]
+    for byte, multiplier in enumerate((0x2D, 0x6B, 0x35, 0x59)):
+        lane = ((lane + (seed >> _U(8 * byte))) * _U(multiplier)) & _U(LANES - 1)
         lane = lane ^ (lane >> _U(3))
-    return (row << _U(_LANE_BITS)) | lane
+    return (row << _U(_LANE_BITS)) | (mix(seed ^ mix(row)) & _U(LANES - 1)), lane
 
 
-def sobol_bits(
-    words: Words, dimensions: UInt32[Array, " k"], rows: UInt32[Array, " rows"]
-) -> UInt32[Array, "k rows lanes"]:
-    """Each point is uniform on the cube; together they fill it evenly."""
-    dimension = dimensions[:, None, None]
-    shift = mix(mix(dimension + words[0]) ^ words[1])
+def sobol_points(words: Words, dimensions: UInt32[Array, " k"], rows: UInt32[Array, " rows"]) -> Points:
+    """The little work that the points of a row or a lane share."""
+    shift = mix(mix(dimensions + words[0]) ^ words[1])
     factor = mix(shift + words[0])
-    tabled = dimension < len(_tables()[0])
-    word = jnp.where(tabled, plain_points(dimensions, rows), _latin_points(factor, rows))
+    tabled = dimensions[:, None] < len(_tables()[0])
+    choices = zip(plain_points(dimensions, rows), _latin_points(mix(factor)[:, None], rows), strict=True)
+    by_row, by_lane = (jnp.where(tabled, sobol, latin) for sobol, latin in choices)
+    return Points(by_row, by_lane, shift, factor | _U(1))
+
+
+def scrambled(points: Points) -> UInt32[Array, "k rows lanes"]:
+    """Each point is uniform on the cube; together they fill it evenly."""
+    word = points.by_row[:, :, None] ^ points.by_lane[:, None]
     word = word ^ (word * _U(0x3D20ADEA))
-    word = (word + shift) * (factor | _U(1))
+    word = (word + points.shift[:, None, None]) * points.factor[:, None, None]
     word = word ^ (word * _U(0x05526C56))
     return reverse_bits(word ^ (word * _U(0x53A22864)))
