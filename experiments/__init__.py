@@ -1,0 +1,1 @@
+"""Benchmarks and accuracy studies, each run as ``python -m experiments.NAME``."""
