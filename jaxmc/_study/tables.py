@@ -1,0 +1,87 @@
+"""The rows of the CSV files."""
+
+import csv
+import io
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from jaxmc._study.grid import Cell, Series
+from jaxmc._study.record import Environment, Record
+from jaxmc._study.schema import OPTIONS
+from jaxmc._study.summary import Curves, fit_cost
+
+Row = dict[str, Any]
+
+_RESULT_COLUMNS = (
+    *("tol", "seed", "status", "component", "value", "error", "low", "high", "reference", "true_error"),
+    *("cost", "seconds", "method_used", "sampler_used", "replicates", "iterations", "levels", "finest_steps"),
+    "message",
+    *Environment.model_fields,
+)
+
+
+def results_csv(cells: Sequence[Cell], records: Mapping[Cell, Record]) -> bytes:
+    """One row for each entry of each cell's observable, or one for a cell that failed."""
+    rows = (row for cell, record in records.items() for row in _result_rows(cell, record))
+    return _csv([*_series_columns(cells), *_RESULT_COLUMNS], rows)
+
+
+def exponents_csv(cells: Sequence[Cell], curves: Curves) -> bytes:
+    """One row for each series with a fitted cost."""
+    rows = (
+        _describe(series)
+        | {"exponent": fit.exponent, "standard_error": fit.standard_error, "tolerances": len(fit.tolerances)}
+        for series, points in curves.items()
+        if (fit := fit_cost(points))
+    )
+    return _csv([*_series_columns(cells), "exponent", "standard_error", "tolerances"], rows)
+
+
+def _series_columns(cells: Sequence[Cell]) -> list[str]:
+    parameters = dict.fromkeys(f"param_{name}" for cell in cells for name in cell.series.variant.parameters)
+    return ["model", *parameters, "method", *OPTIONS]
+
+
+def _describe(series: Series) -> Row:
+    parameters = {f"param_{name}": value for name, value in series.variant.parameters.items()}
+    return {"model": series.variant.name, **parameters, "method": series.method, **series.options}
+
+
+def _result_rows(cell: Cell, record: Record) -> Iterator[Row]:
+    row = _describe(cell.series) | record.environment.model_dump() | {"tol": cell.tol, "seed": cell.seed}
+    row |= {"status": record.status, "seconds": round(record.seconds, 4), "message": record.message}
+    if (result := record.result) is None:
+        yield row
+        return
+    row |= {
+        "cost": result.cost,
+        "method_used": result.method,
+        "sampler_used": result.sampler,
+        "replicates": result.replicates,
+        "iterations": len(result.variance),
+        "levels": len(result.steps),
+        "finest_steps": result.steps[-1],
+    }
+    for component, value in enumerate(result.value):
+        numbers = {name: getattr(result, name)[component] for name in ("value", "error", "low", "high")}
+        if (reference := cell.series.variant.reference) is not None:
+            exact = float(reference[component])
+            numbers |= {"reference": exact, "true_error": value - exact}
+        yield row | {"component": component} | numbers
+
+
+def _field(value: Any) -> Any:
+    if isinstance(value, str):
+        # A spreadsheet runs text that starts like a formula.
+        text = " ".join(value.split())
+        return "'" + text if text.startswith(("=", "+", "-", "@")) else text
+    return json.dumps(value) if isinstance(value, bool | list) else value
+
+
+def _csv(columns: list[str], rows: Iterator[Row]) -> bytes:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, columns, lineterminator="\n")
+    writer.writeheader()
+    writer.writerows({name: _field(value) for name, value in row.items()} for row in rows)
+    return text.getvalue().encode()
