@@ -1,0 +1,69 @@
+"""Optax transformations that minimise a linearised loss, |R δ|²/2 + g·δ, within a box.
+
+Each takes `update(g, state, root=R, low=..., high=...)` and returns δ. Simulating is far dearer than
+optimising, so an optimiser does all it can with one linearisation before the next is made.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from scipy.optimize import lsq_linear
+
+from jaxmc._errors import ModelError
+
+_UPDATES = 2000
+
+
+def box_minimum(gradient: np.ndarray, root: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The exact minimum, by bounded least squares."""
+    target = -np.linalg.solve(root.T, gradient)
+    # The solver's tolerances are absolute, so it gets a problem of unit size.
+    length, lengths = np.linalg.norm(target) or 1.0, np.linalg.norm(root, axis=0)
+    unit = length / lengths
+    scaled = lsq_linear(root / lengths, target / length, (low / unit, high / unit), "bvls", tol=1e-14)
+    return np.where(scaled.active_mask < 0, low, np.where(scaled.active_mask > 0, high, scaled.x * unit))
+
+
+def gauss_newton() -> optax.GradientTransformationExtraArgs:
+    """The Gauss-Newton step within the box. It has nothing to tune."""
+
+    def update(gradient: Any, state: Any, params: Any = None, **box: Any) -> tuple[Any, Any]:
+        return box_minimum(gradient, **box), state
+
+    return optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
+
+
+def repeated(optimizer: Any) -> optax.GradientTransformationExtraArgs:
+    """The best point that any optax optimiser visits, from a fresh state, projected into the box.
+
+    The loss is scaled to a largest curvature of 1, so a learning rate means the same in any units.
+    """
+    if not isinstance(optimizer, optax.GradientTransformation):
+        hint = " Call it, as in optax.adam(0.01)." if callable(optimizer) else ""
+        raise ModelError(f"optimizer must be an optax optimiser or None, not {optimizer!r}.{hint}")
+    inner = optax.with_extra_args_support(optimizer)
+
+    @jax.jit
+    def descend(target: jax.Array, root: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+        def loss(step: jax.Array) -> jax.Array:
+            return jnp.sum(jnp.square(jnp.matmul(root, step, precision="highest") - target)) / 2
+
+        def one(carry: Any, _: None) -> tuple[Any, Any]:
+            step, state = carry
+            value, grad = jax.value_and_grad(loss)(step)
+            change, state = inner.update(grad, state, step, value=value, grad=grad, value_fn=loss)
+            return (jnp.clip(step + change, low, high), state), (step, value)
+
+        start = jnp.zeros_like(low)
+        _, (steps, values) = jax.lax.scan(one, (start, inner.init(start)), length=_UPDATES)
+        return steps[jnp.nanargmin(values)]
+
+    def update(gradient: Any, state: Any, params: Any = None, *, root: Any, low: Any, high: Any) -> Any:
+        unit = np.linalg.norm(root, 2)
+        step = descend(-np.linalg.solve(root.T, gradient) / unit, root / unit, low, high)
+        return np.clip(np.asarray(step, float), low, high), state
+
+    return optax.GradientTransformationExtraArgs(optax.init_empty_state, update)  # type: ignore[arg-type]
