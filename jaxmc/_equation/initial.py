@@ -15,7 +15,6 @@ from jaxmc._equation.values import finite_array, is_traced, register
 from jaxmc._errors import ModelError
 from jaxmc._interactions.calls import real
 
-
 # A least-squares fit of √2 erf⁻¹(u) / u in powers of √(2 - log(1 - u²)) - 2.5, good to 2e-7.
 _NORMAL_SERIES = (
     *(2.70880411, 1.58896234, 0.0585705808, -0.120443431, 0.0680179768),

@@ -173,7 +173,7 @@ def inspect_model(model: Model, observable: Observable) -> Traits:
     x = array(state)
     parts, structure = jax.tree.flatten(model.interaction)
     terms = [_trace_term(part, x, p) for part in parts]
-    m = structure.unflatten(array(shape_of(term)) for term in terms)
+    m = jax.tree.unflatten(structure, [array(shape_of(term)) for term in terms])
     drift = _trace(model.drift, "drift", t=t, x=x, m=m, p=p)
     if shape_of(drift) != state and (shape_of(drift) or (math.prod(state) > 1 and _uses(drift, 1))):
         raise ModelError(

@@ -73,8 +73,8 @@ def joint_operator(interaction: Any, setting: Setting) -> Operator:
     operators = [part.operator(setting) for part in parts]
     return Operator(
         summarise=lambda cloud, weights, slot: [one.summarise(cloud, weights, slot) for one in operators],
-        evaluate=lambda summaries, x: structure.unflatten(
-            one.evaluate(summary, x) for one, summary in zip(operators, summaries, strict=True)
+        evaluate=lambda summaries, x: jax.tree.unflatten(
+            structure, [one.evaluate(summary, x) for one, summary in zip(operators, summaries, strict=True)]
         ),
         prepare=lambda summaries: [
             one.prepare(summary) for one, summary in zip(operators, summaries, strict=True)

@@ -40,7 +40,8 @@ class Grid:
         scale = high.max(0) - centre
         scale = np.where(scale > 0, scale, np.where(farthest > 0, farthest, 1e-3 * (1 + np.abs(centre))))
         span = np.arcsinh(4 * np.maximum(farthest / scale, 1))
-        return cls(*(tuple(field.tolist()) for field in (centre, scale, span, span)))
+        centre, scale, span = (tuple(field.tolist()) for field in (centre, scale, span))
+        return cls(centre, scale, span, span)
 
     def refined(self) -> "Grid":
         """The next resolution, with about twice the range."""

@@ -16,7 +16,7 @@ from jaxmc._interactions.summary import Summary
 
 
 def weighted_sum(
-    function: Callable[[Array], Array], cloud: Float[Array, "n *state"], weights: Float[Array, " n"]
+    function: Callable[[Array], Array], cloud: Float[Array, " n *state"], weights: Float[Array, " n"]
 ) -> Summary:
     """Σ_i w_i f(y_i), in short runs that round little. XLA's CPU product is faster than its sum."""
     values = jax.vmap(function, out_axes=-1)(cloud)

@@ -32,7 +32,7 @@ class Outcome(NamedTuple):
     """The probe at the horizon after each iteration."""
     statistics: LevelStatistics
     """By iteration and level."""
-    final: Float[Array, "n *state"]
+    final: Float[Array, " n *state"]
     """One block of the finest level at the horizon."""
     finite: Bool[Array, ""]
     """Whether every particle stayed finite. An indicator observable would not show it."""

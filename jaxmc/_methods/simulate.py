@@ -42,10 +42,10 @@ class Run:
     """
 
     value: Float[Array, "*output"]
-    path: Float[Array, "times *output"]
+    path: Float[Array, " times *output"]
     times: Float[Array, " times"]
     finite: Bool[Array, ""]
-    iteration_values: Float[Array, "iterations *output"]
+    iteration_values: Float[Array, " iterations *output"]
     level_means: Float[Array, "iterations levels"]
     level_variances: Float[Array, "iterations levels"]
 

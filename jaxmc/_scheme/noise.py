@@ -76,7 +76,7 @@ class Noise:
         """A key for each particle, for a law that the user gives as a function."""
         return as_key(fold(self.stream.initial, self.particles))
 
-    def initial(self, law: Initial, params: Any) -> Float[Array, "n *state"]:
+    def initial(self, law: Initial, params: Any) -> Float[Array, " n *state"]:
         """The initial values, which take the first dimensions."""
         uniform = self.uniform(self.stream.initial, 0, law.dimensions)
         return jax.vmap(law.draw, (1, 0, None))(uniform, self.keys(), params)
