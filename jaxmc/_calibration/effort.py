@@ -15,6 +15,7 @@ _PARTICLES = 1024
 _PAIRED_PARTICLES = 256
 _MOST_PARTICLES = 2**20
 _MOST_REPLICATES = 2**14
+_SLOPE_SAMPLES = 2**17
 
 
 def _factor(excess: float, order: float, most: int) -> int:
@@ -60,8 +61,12 @@ class Effort:
         return moved.replace(particles=_PAIRED_PARTICLES) if problem.pairs(moved.plan(problem)) else moved
 
     def light(self) -> "Effort":
-        """Fewer particles, which do for differences between runs on shared noise, and for derivatives."""
+        """Fewer particles, which do for differences between runs on shared noise."""
         return self.replace(particles=max(self.particles // 8, min(self.particles, _PARTICLES)))
+
+    def lightest(self) -> "Effort":
+        """Enough particles for pathwise derivatives, whose noise moves the minimum only at second order."""
+        return self.replace(particles=min(self.particles, max(_SLOPE_SAMPLES // self.replicates, _PARTICLES)))
 
     def coarser(self) -> dict[str, tuple["Effort", float]]:
         """For each source of bias, a light effort with more of it, and the share of the change that is bias.

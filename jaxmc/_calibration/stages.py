@@ -141,6 +141,17 @@ class Fit:
         rechecked, point = checked(objective, descended(objective, point))
         return Stage.of(rechecked, point if rechecked is objective else descended(rechecked, point))
 
+    def _affordable(self, effort: Effort, excess: dict[str, float]) -> Effort:
+        """The effort that removes the excess, or the largest move towards it that there is time for."""
+        predictor = self.predictor
+        # A stage makes one full estimate, of two runs, and several light ones.
+        rate = (2 + len(predictor.parameters.start) / 2) * predictor.seconds_per_cost
+        for most in (math.inf, 2.0, 1.0):
+            finer = effort.finer({source: min(one, most) for source, one in excess.items()}, predictor.problem)
+            if finer == effort or self._has_time(rate * finer.cost(predictor.problem)):
+                return finer
+        return effort
+
     def run(self) -> Stage:
         """The last stage."""
         problem, start = self.predictor.problem, self.predictor.parameters.start
@@ -154,10 +165,8 @@ class Fit:
             if stalls:
                 # An optimiser can be stuck at the edge of stability, or on a rough objective.
                 excess = {"steps": 1.0, "sampling": 1.0} | excess
-            finer = effort.finer(excess, problem)
-            # A stage makes one full estimate, of two runs, and several light ones.
-            seconds = (2 + len(start) / 2) * self.predictor.seconds_per_cost * finer.cost(problem)
-            if finer == effort or stalls > 2 or not self._has_time(seconds):
+            finer = self._affordable(effort, excess) if stalls <= 2 else effort
+            if finer == effort:
                 break
             self._fraction = max(self._fraction, 0.3 + 0.6 / max(stage.shortfall, 1))
             stage = self._stage(finer, stage.point.vector, check_slopes=bool(stage.point.blind.size))
