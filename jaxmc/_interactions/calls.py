@@ -37,10 +37,13 @@ def _shifted_sine(x: Array, shift: float) -> Array:
     return jnp.clip(sign * rest * series, -1.0, 1.0)
 
 
-_VECTORISED = {
-    jax.lax.sin_p: jax.jit(lambda x: _shifted_sine(x, 0.0)),
-    jax.lax.cos_p: jax.jit(lambda x: _shifted_sine(x, 0.5)),
-}
+# Differentiating the series term by term would keep a dozen arrays for reverse mode, not one.
+_sine = jax.custom_jvp(lambda x: _shifted_sine(x, 0.0))
+_cosine = jax.custom_jvp(lambda x: _shifted_sine(x, 0.5))
+_sine.defjvps(lambda tangent, _, x: _cosine(x) * tangent)
+_cosine.defjvps(lambda tangent, _, x: -_sine(x) * tangent)
+
+_VECTORISED = {jax.lax.sin_p: jax.jit(_sine), jax.lax.cos_p: jax.jit(_cosine)}
 
 
 def _vectorised(equation: Any) -> Any:
