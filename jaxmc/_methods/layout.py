@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmc._equation.inspection import Traits
-from jaxmc._equation.plan import ITERATED, Plan, averaged_iterations, level_steps
+from jaxmc._equation.plan import ITERATED, MULTILEVEL, Plan, averaged_iterations, level_steps
 from jaxmc._interactions.grid import Grid
 from jaxmc._scheme.sobol import LANES
 
@@ -146,7 +146,7 @@ def roomy_layout(plan: Plan, traits: Traits, pairs: bool) -> Layout:
     wide = max(math.prod(traits.state), traits.noises) > 16
     if pairs or wide:
         choices = [256] if on_cpu else [256, 4096]
-    elif iterated or plan.levels > 1:
+    elif plan.method != "particles":
         choices = [256, 2048] if on_cpu else [1024, 16384, 262144]
     else:
         small = plan.particles[0][0] <= 8192
@@ -157,9 +157,9 @@ def roomy_layout(plan: Plan, traits: Traits, pairs: bool) -> Layout:
         blocks = _round_up(exact.blocks, 1 if wide or iterated else 4, 2 if wide else 4)
     else:
         blocks = _round_up(
-            exact.blocks, 1 if iterated else 32 if plan.levels > 1 else 8 + 8 * (block > 1024), 8
+            exact.blocks, 1 if iterated else 32 if plan.method in MULTILEVEL else 8 + 8 * (block > 1024), 8
         )
-    multilevel = plan.levels > 1 or (iterated and not pairs)
+    multilevel = plan.method in MULTILEVEL
     return dataclasses.replace(
         exact,
         blocks=blocks,

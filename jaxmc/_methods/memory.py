@@ -1,5 +1,6 @@
 """How much memory a run needs, known before anything is allocated."""
 
+import functools
 import math
 import os
 from pathlib import Path
@@ -27,6 +28,7 @@ def bytes_needed(layout: Layout, traits: Traits, pairs: bool) -> int:
     return (words + 2 * layout.records * output) * float_type().itemsize
 
 
+@functools.cache
 def bytes_available() -> int:
     """The memory of the default device; for a CPU, of the machine or its container."""
     if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
@@ -40,9 +42,9 @@ def bytes_available() -> int:
         return physical
 
 
-def check_memory(layout: Layout, traits: Traits, pairs: bool) -> None:
-    """Refuse a run that cannot fit."""
-    needed, available = bytes_needed(layout, traits, pairs), bytes_available()
+def check_memory(layout: Layout, traits: Traits, pairs: bool, runs: int = 1) -> None:
+    """Refuse runs that cannot fit side by side."""
+    needed, available = runs * bytes_needed(layout, traits, pairs), bytes_available()
     if needed > available:
         raise ModelError(
             f"This plan needs about {needed / 1e9:.3g} GB of memory, and the device has "

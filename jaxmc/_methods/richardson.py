@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 
-def _stretched(path: Any, times: int) -> Any:
+def stretched(path: Any, times: int) -> Any:
     """A path at more times, linear between its own. Time is the first axis."""
     place = np.linspace(0, len(path) - 1, times)
     below = np.minimum(place.astype(int), len(path) - 2)
@@ -24,7 +24,7 @@ def aligned(paths: Sequence[Any]) -> list[Any]:
     result = [paths[0]]
     for fine, coarse in itertools.pairwise(paths):
         shared = fine[:: (len(fine) - 1) // (len(coarse) - 1)]
-        result.append(result[-1] + _stretched(coarse - shared, len(paths[0])))
+        result.append(result[-1] + stretched(coarse - shared, len(paths[0])))
     return result
 
 

@@ -1,6 +1,7 @@
 """A model, an observable and a key, checked and ready to run."""
 
 import collections
+import contextlib
 import dataclasses
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -19,6 +20,17 @@ from jaxmc._scheme.probes import Expectation, Probe
 
 _PROGRAMS: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _MOST_PROGRAMS = 64
+
+# Wide vectors, and no threads within a loop: a block is too small to share, and replicates use the cores.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
+
+def _compile(lowered: Any) -> Any:
+    if jax.default_backend() == "cpu":
+        # The options only tune, and another version of XLA may not know them.
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(_CPU_OPTIONS)
+    return lowered.compile()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +74,7 @@ class Problem:
             def program(leaves: list[Any], *arguments: Any) -> Any:
                 return function(structure.unflatten(leaves), *arguments)
 
-            _PROGRAMS[label] = jax.jit(program).lower(leaves, *arguments).compile()
+            _PROGRAMS[label] = _compile(jax.jit(program).lower(leaves, *arguments))
             if len(_PROGRAMS) > _MOST_PROGRAMS:
                 _PROGRAMS.popitem(last=False)
         _PROGRAMS.move_to_end(label)
