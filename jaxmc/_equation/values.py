@@ -65,8 +65,9 @@ def one_of(value: Any, choices: Iterable[str], name: str) -> str:
 def _is_list_of_numbers(node: Any) -> bool:
     if not isinstance(node, list) or not node:
         return False
+    stand_in = jax.tree.map(lambda leaf: np.zeros(leaf.shape) if is_traced(leaf) else leaf, node)
     try:
-        return not is_traced(node) and np.asarray(node).dtype.kind in "biuf"
+        return np.asarray(stand_in).dtype.kind in "biuf"
     except ValueError:
         return False
 
@@ -81,6 +82,9 @@ def numeric_params(params: Any) -> Any:
     def convert(path: Any, leaf: Any) -> Any:
         if isinstance(leaf, jax.core.Tracer):
             return leaf.astype(float) if jax.numpy.issubdtype(leaf.dtype, np.floating) else leaf
+        if is_traced(leaf):
+            stacked = jax.numpy.asarray(leaf)
+            return stacked if stacked.dtype == bool else stacked.astype(float)
         name = "params" + jax.tree_util.keystr(path)
         array = np.asarray(leaf)
         if array.dtype.kind not in "biuf":
