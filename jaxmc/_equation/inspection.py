@@ -57,7 +57,9 @@ def _identity(x: Any) -> Any:
 
 def observable_of(model: Model, observable: Observable | None) -> Observable:
     """The observable given, or else the model's own, or else the state."""
-    return next(one for one in (observable, model.observable, _identity) if one is not None)
+    chosen = next(one for one in (observable, model.observable, _identity) if one is not None)
+    _check_arguments(chosen, "observable", {"x": None})
+    return chosen
 
 
 def _check_arguments(function: Any, name: str, arguments: dict[str, Any]) -> None:
