@@ -13,15 +13,11 @@ import jax.numpy as jnp
 Arrays = TypeVar("Arrays")
 
 
-@jax.custom_jvp
 def _through_branch(arrays: Any) -> Any:
     always = jax.lax.optimization_barrier(jnp.array(True))
     return jax.lax.cond(always, lambda same: same, lambda same: jax.tree.map(jnp.zeros_like, same), arrays)
 
 
-_through_branch.defjvp(lambda primals, tangents: (_through_branch(*primals), *tangents))
-
-
 def stored(arrays: Arrays) -> Arrays:
-    """The same arrays, written to memory before anything reads them."""
+    """The same arrays, written to memory before anything reads them. So are their derivatives."""
     return _through_branch(arrays) if jax.default_backend() == "cpu" else arrays

@@ -60,6 +60,18 @@ class Grid:
         return Axis(self.centre[component], self.scale[component], step, self.reach[component], cells)
 
 
+@jax.custom_jvp
+def _limited_asinh(z: Array, reach: Any) -> Array:
+    side = jnp.where(z < 0, -1.0, 1.0)
+    return side * jnp.minimum(jnp.log(side * z + jnp.sqrt(1 + z * z)), reach)
+
+
+# In closed form, reverse mode keeps one array and not six.
+_limited_asinh.defjvps(
+    lambda dz, u, z, reach: jnp.where(jnp.abs(u) < reach, jax.lax.rsqrt(1 + z * z), 0) * dz, None
+)
+
+
 class Axis(NamedTuple):
     """One axis of a grid."""
 
@@ -77,9 +89,7 @@ class Axis(NamedTuple):
     def locate(self, x: Array) -> tuple[Int[Array, "..."], Float[Array, "..."]]:
         """The node at or below x, and how far x is towards the next."""
         z = (x - self.centre) * (1 / self.scale)
-        side = jnp.where(z < 0, -1.0, 1.0)
-        u = side * jnp.minimum(jnp.log(side * z + jnp.sqrt(1 + z * z)), self.reach)
-        place = stored(u * (1 / self.step) + (self.cells - 1) / 2)
+        place = stored(_limited_asinh(z, self.reach) * (1 / self.step) + (self.cells - 1) / 2)
         below = jnp.floor(place)
         return jnp.clip(below.astype(jnp.int32), 1, self.cells - 3), place - below
 
@@ -101,6 +111,8 @@ def _stencil(axes: Sequence[Axis], rule: Any, point: Sequence[Array]) -> tuple[A
     located = [axis.locate(x) for axis, x in zip(axes, point, strict=True)]
     index: Any = sum(stride * below for stride, (below, _) in zip(strides, located, strict=True))
     weights: dict[int, Any] = {}
+    # In reverse mode the weights are cheaper to compute again than to keep.
+    rule = jax.checkpoint(rule, prevent_cse=False)
     for corner in itertools.product(*(rule(share).items() for _, share in located)):
         offset = sum(stride * step for stride, (step, _) in zip(strides, corner, strict=True))
         weights[offset] = math.prod(weight for _, weight in corner)
