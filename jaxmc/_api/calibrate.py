@@ -29,6 +29,7 @@ class Calibration:
 
     Attributes:
         model: the model with the fitted parameters, ready for `solve`.
+        values: the fitted parameters alone, by dotted name.
         errors: the standard error of each fitted parameter, by name. It joins the noise in the data
             and the numerical error, and is infinite for a parameter that the data cannot identify.
         numerical_errors: the part of it from sampling, the time step, the finite systems and the grid.
@@ -40,6 +41,7 @@ class Calibration:
     """
 
     model: Model
+    values: dict[str, Any]
     errors: dict[str, Any]
     numerical_errors: dict[str, Any]
     converged: bool
@@ -78,7 +80,10 @@ def _with_error(value: float, error: float) -> str:
     if not np.isfinite(error):
         return f"{value:.4g} (not determined)"
     digits = np.floor(np.log10(abs(value))) - np.floor(np.log10(error)) + 2 if value and error else 6
-    shown = (f"{number:#.{count}g}".rstrip(".") for number, count in ((value, int(np.clip(digits, 2, 12))), (error, 2)))
+    shown = (
+        f"{number:#.{count}g}".rstrip(".")
+        for number, count in ((value, int(np.clip(digits, 2, 12))), (error, 2))
+    )
     return " ± ".join(shown)
 
 
@@ -166,6 +171,7 @@ def calibrate(
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return Calibration(
         model=model.replace(params=parameters.params(vector)),
+        values=parameters.named(vector),
         errors=parameters.named(verdict.errors),
         numerical_errors=parameters.named(verdict.numerical_errors),
         converged=verdict.converged,

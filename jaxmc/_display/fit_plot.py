@@ -18,24 +18,37 @@ _MOST_LINES = 8
 _ACROSS = 3
 
 
-def _draw_column(axes: Any, observations: Observations, column: int, times: np.ndarray, path: np.ndarray) -> None:
+def _draw_column(
+    axes: Any, observations: Observations, column: int, times: np.ndarray, path: np.ndarray
+) -> None:
     own, roots = observations.columns == column, observations.root_weights
     errors = 1 / roots[own] if roots is not None and observations.has_errors else None
     axes.plot(times, path[:, column], label="fit")
-    axes.errorbar(observations.times[own], observations.values[own], errors, fmt="ko", ms=3.5, lw=1, label="data")
+    axes.errorbar(
+        observations.times[own], observations.values[own], errors, fmt="ko", ms=3.5, lw=1, label="data"
+    )
     axes.set_xlabel("t")
 
 
 def _draw_losses(axes: Any, losses: np.ndarray, has_errors: bool, lines: Sequence[str]) -> None:
     # An unbiased loss that is below its own noise can be negative, which a log scale cannot show.
     axes.plot(np.abs(losses), color="C0")
-    axes.scatter(np.arange(len(losses)), np.abs(losses), 16, np.where(losses < 0, "white", "C0"), edgecolors="C0", zorder=3)
+    axes.scatter(
+        np.arange(len(losses)),
+        np.abs(losses),
+        16,
+        np.where(losses < 0, "white", "C0"),
+        edgecolors="C0",
+        zorder=3,
+    )
     axes.set(xlabel="step", title="χ²" if has_errors else "loss", yscale="log" if losses.any() else "linear")
     if (losses < 0).any():
         axes.set_xlabel("step (hollow: zero within its noise)")
     axes.xaxis.get_major_locator().set_params(integer=True)
     shown = [*lines[:_MOST_LINES], *["…"] * (len(lines) > _MOST_LINES)]
-    axes.text(0.97, 0.96, literal("\n".join(shown)), transform=axes.transAxes, ha="right", va="top", size="small")
+    axes.text(
+        0.97, 0.96, literal("\n".join(shown)), transform=axes.transAxes, ha="right", va="top", size="small"
+    )
 
 
 def plot_fit(

@@ -89,6 +89,6 @@ def _decimal_mark(cells: Sequence[Cell], options: Sequence[dict[str, float]], se
             low, high = sorted(readings(cell.text).values(), key=abs)
             raise ModelError(
                 f"{cell}, which could be {low:g} or {high:g}. Say whether the decimal mark is '.' or ',' "
-                "with the decimal option."
+                "with --decimal."
             )
     return known or "."
