@@ -77,7 +77,10 @@ class Effort:
         light = self.light()
         probes = {
             "steps": (light.replace(steps=self.steps // 2), 1 / 2),
-            "particles": (light.replace(particles=light.particles // 4), light.particles / self.particles / 3),
+            "particles": (
+                light.replace(particles=light.particles // 4),
+                light.particles / self.particles / 3,
+            ),
         }
         return probes | ({"grid": (light.replace(grid=self.grid.degraded()), 1.0)} if self.grid else {})
 

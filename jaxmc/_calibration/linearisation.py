@@ -64,7 +64,7 @@ class Linearisation:
         unit = np.diag(1 / np.where(lengths > 0, lengths, 1.0))
         blur = unit @ noise @ unit + self.resolution**2 * np.eye(len(unit))
         whiten = unit @ np.linalg.inv(np.linalg.cholesky(blur)).T
-        _, ratios, directions = np.linalg.svd(np.linalg.qr(mean @ whiten, mode="r"))
+        _, ratios, directions = np.linalg.svd(np.linalg.qr(mean @ whiten).R)
         return np.linalg.qr(whiten @ directions[(ratios**2 > _SIGNIFICANT).sum() :].T).Q
 
     @cached_property
@@ -81,7 +81,7 @@ class Linearisation:
         """A triangular R with RᵀR = JᵀJ, plus a little in the blind directions to make it invertible."""
         rank = len(self.vector) - self.blind.shape[1]
         weakest = np.linalg.svd(self.jacobian, compute_uv=False)[rank - 1] if rank else 1.0
-        return np.linalg.qr(np.vstack([self.jacobian, 0.03 * weakest * self.blind.T]), mode="r")
+        return np.linalg.qr(np.vstack([self.jacobian, 0.03 * weakest * self.blind.T])).R
 
     def inverse(self, free: np.ndarray) -> np.ndarray:
         """(JᵀJ)⁻¹ among the `free` parameters, and zero for the others."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -65,7 +65,7 @@ class Parameters:
         arrays = {_name(path): leaf for path, leaf in found}
         if len(arrays) < len(found):
             raise ModelError("Two parameters have the same dotted name. Rename the key that holds a dot.")
-        leaves = dict(zip(arrays, structure.flatten_up_to(params), strict=True))
+        leaves = dict(zip(arrays, cast(Any, structure).flatten_up_to(params), strict=True))
         names = [fit] if isinstance(fit, str) or not isinstance(fit, Iterable) else list(fit)
         if isinstance(fit, Mapping) or not names:
             raise ModelError(

@@ -21,8 +21,6 @@ from jaxmc._solver.problem import Problem
 
 DIFFERENCE = 0.025
 """The step of a central difference, as a share of the parameter's size."""
-_HEAVY = 2**24
-"""From this cost on, compiling a second program, without derivatives, saves more time than it takes."""
 
 
 def interpolated(paths: np.ndarray, shares: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -52,14 +50,13 @@ class Predictor:
         self.horizon = float(observations.times[-1] or problem.model.horizon)
         self.times = np.union1d(np.linspace(0, self.horizon, 257), observations.times)
         self.seconds_per_cost = math.inf
-        self._heavy = False
         # Values, derivatives and measurements of bias have many of their runs in common.
         self._runs = functools.lru_cache(2 * len(parameters.start) + 8)(self._run)
 
-    def _run(self, effort: Effort, vector: tuple[float, ...], direction: int | None, horizon: float) -> Runs:
+    def _run(self, effort: Effort, vector: tuple[float, ...], direction: int, horizon: float) -> Runs:
         model = self.problem.model.replace(params=self.parameters.params(np.array(vector)), horizon=horizon)
         problem = dataclasses.replace(self.problem, model=numeric(model))
-        tangent = None if direction is None else self.parameters.tangent(np.eye(1, len(vector), direction)[0])
+        tangent = self.parameters.tangent(np.eye(1, len(vector), direction)[0])
         batches, began = [], time.monotonic()
         for first in range(0, effort.replicates, BATCH):
             batches.append(run_batch(problem, self.devices, effort.plan(problem), tangent, first))
@@ -67,11 +64,8 @@ class Predictor:
         self.seconds_per_cost = min(self.seconds_per_cost, (time.monotonic() - began) / effort.cost(problem))
         return jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
 
-    def runs(self, effort: Effort, vector: np.ndarray, direction: int | None = None, share: float = 1.0) -> Runs:
+    def runs(self, effort: Effort, vector: np.ndarray, direction: int = 0, share: float = 1.0) -> Runs:
         """The runs of `effort.steps` steps, over a share of the time that is observed."""
-        self._heavy |= effort.cost(self.problem) >= _HEAVY
-        if direction is None and not self._heavy:
-            direction = 0
         return self._runs(effort.replace(differences=False), tuple(vector), direction, share * self.horizon)
 
     def _estimate(
@@ -84,7 +78,7 @@ class Predictor:
     ) -> np.ndarray:
         rungs = []
         for steps in (effort.steps, effort.steps // 2):
-            runs = self.runs(effort.replace(steps=steps), vector, direction)
+            runs = self.runs(effort.replace(steps=steps), vector, direction or 0)
             if not runs.finite.all():
                 return np.full((effort.replicates, len(times)), np.nan)
             rungs.append(
@@ -109,9 +103,7 @@ class Predictor:
     def pathwise(self, effort: Effort, vector: np.ndarray) -> np.ndarray:
         """Derivatives through the solver, by replicate, observation and parameter."""
         effort, where = effort.lightest(), (self.observations.times, self.observations.columns)
-        return np.stack(
-            [self._estimate(effort, vector, j, *where) for j in range(len(vector))], -1
-        )
+        return np.stack([self._estimate(effort, vector, j, *where) for j in range(len(vector))], -1)
 
     def differenced(self, effort: Effort, vector: np.ndarray, size: np.ndarray) -> np.ndarray:
         """The same as central differences on shared noise, which see jumps and stay within the bounds."""
@@ -133,7 +125,7 @@ class Predictor:
             if effort.grid is None:
                 break
             small = effort.replace(particles=min(effort.particles, 256), replicates=BATCH)
-            clouds = np.stack([self.runs(small, vector, share=share).cloud for share in (1e-9, 0.25, 0.5, 1.0)])
+            clouds = np.stack([self.runs(small, vector, 0, share).cloud for share in (1e-9, 0.25, 0.5, 1.0)])
             if not np.isfinite(clouds).all():
                 break
             old, new = effort.grid, Grid.around(clouds.reshape(len(clouds), -1, clouds.shape[-1]))

@@ -1,4 +1,4 @@
-"""Replicates of the particle system, with or without their derivative along one direction of the parameters.
+"""Replicates of the particle system, with their derivative along one direction of the parameters.
 
 Sizes are traced, and forward mode passes through loops of traced length. So one compiled program
 serves every step count, particle count and choice of fitted parameters that a fit goes through.
@@ -39,7 +39,6 @@ class Runs(NamedTuple):
     path: Any
     """By step and entry of the observable."""
     slope: Any
-    """Its derivative, or None if there was no direction."""
     cloud: Any
     """Some states at the horizon."""
     spread: Any
@@ -71,8 +70,8 @@ def _one(problem: Problem, layout: Layout, model: Model, tangent: Any, sizes: Si
     real = [jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves]
 
     def path(moved: list[Any]) -> tuple[Any, Any]:
-        params = structure.unflatten(
-            new if ok else old for new, old, ok in zip(moved, leaves, real, strict=True)
+        params = jax.tree.unflatten(
+            structure, (new if ok else old for new, old, ok in zip(moved, leaves, real, strict=True))
         )
         changed = model.replace(params=params)
         outcome = run_engine(
@@ -80,11 +79,9 @@ def _one(problem: Problem, layout: Layout, model: Model, tangent: Any, sizes: Si
         )
         return outcome.path.mass.reshape(layout.records + 1, -1), (outcome.final[:_CLOUD], outcome.finite)
 
-    point = [leaf.astype(float) for leaf in leaves]
-    if tangent is None:
-        slope, (values, (cloud, finite)) = None, path(point)
-    else:
-        values, slope, (cloud, finite) = jax.jvp(path, (point,), (tangent,), has_aux=True)
+    values, slope, (cloud, finite) = jax.jvp(
+        path, ([leaf.astype(float) for leaf in leaves],), (tangent,), has_aux=True
+    )
     spread = jax.vmap(lambda x: call(problem.observable, x).reshape(-1))(cloud).std(0)
     return Runs(values, slope, cloud.reshape(len(cloud), -1), spread, finite)
 
@@ -109,14 +106,14 @@ def _batch(
     return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:BATCH], shares)
 
 
-def run_batch(problem: Problem, devices: Devices, plan: Plan, tangent: list[Any] | None, first: int) -> Runs:
+def run_batch(problem: Problem, devices: Devices, plan: Plan, tangent: list[Any], first: int) -> Runs:
     """The replicates from number `first` on. `tangent` has an array for each leaf of the parameters."""
     layout = _layout(problem, plan, devices.on_cpu)
     check_memory(layout, problem.traits, problem.pairs(plan))
     real = functools.partial(np.asarray, dtype=float_type())
     sizes = sizes_of(plan, layout)._replace(grid=jax.tree.map(real, plan.grid))
-    arguments = (tangent and [real(leaf) for leaf in tangent], sizes, problem.words, np.int32(first))
+    arguments = ([real(leaf) for leaf in tangent], sizes, problem.words, np.int32(first))
     program = functools.partial(_batch, problem, layout, devices)
     runs = jax.device_get(problem.compiled(("calibrate", layout, devices), program, *arguments)(*arguments))
-    path, slope = jax.tree.map(lambda array: array[:, : plan.steps + 1].astype(float), (runs.path, runs.slope))
+    path, slope = (array[:, : plan.steps + 1].astype(np.float64) for array in (runs.path, runs.slope))
     return runs._replace(path=path, slope=slope)

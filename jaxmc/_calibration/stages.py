@@ -147,7 +147,9 @@ class Fit:
         # A stage makes one full estimate, of two runs, and several light ones.
         rate = (2 + len(predictor.parameters.start) / 2) * predictor.seconds_per_cost
         for most in (math.inf, 2.0, 1.0):
-            finer = effort.finer({source: min(one, most) for source, one in excess.items()}, predictor.problem)
+            finer = effort.finer(
+                {source: min(one, most) for source, one in excess.items()}, predictor.problem
+            )
             if finer == effort or self._has_time(rate * finer.cost(predictor.problem)):
                 return finer
         return effort

@@ -55,9 +55,14 @@ def _unfinished(stage: Stage, timed_out: bool) -> list[str]:
     ]
 
 
-def _unidentified(stage: Stage, blind: np.ndarray) -> list[str]:
-    if not blind.any():
+def _unidentified(stage: Stage, blind: np.ndarray, timed_out: bool) -> list[str]:
+    # Far from the minimum, a model can be blind to a parameter that the data determine well.
+    if not blind.any() or not stage.standing.settled:
         return []
+    if timed_out and stage.may_be_faint:
+        return [
+            f"The time ran out before the effect of {_listed(stage, blind)} stood out. Raise max_seconds."
+        ]
     alone = np.linalg.norm(stage.point.blind, axis=1) > np.sqrt(1 - _INVOLVED**2)
     causes = []
     if alone.any():
@@ -81,8 +86,9 @@ def _misfit(stage: Stage) -> list[str]:
     if not chdtrc(freedom, chi_square) < 1e-5:
         return []
     return [
-        f"The model misses the data by more than their errors allow: χ² is {stage.point.loss:.4g} on {freedom} "
-        "degrees of freedom. The model is wrong, the errors are too small, or this is a local minimum."
+        f"The model misses the data by more than their errors allow: χ² is {stage.point.loss:.4g} on "
+        f"{freedom} degrees of freedom. The model is wrong, the errors are too small, or this is a local "
+        "minimum."
     ]
 
 
@@ -92,7 +98,7 @@ def judge(stage: Stage, timed_out: bool) -> Verdict:
     blind = np.linalg.norm(point.blind, axis=1) > _INVOLVED
     numerical = np.where(blind, np.inf, stage.numerical_error * point.size)
     errors = np.hypot(numerical, standing.data_error * point.size)
-    failures = _unfinished(stage, timed_out) + _unidentified(stage, blind)
+    failures = _unfinished(stage, timed_out) + _unidentified(stage, blind, timed_out)
     doubts, remarks = _misfit(stage), []
     start = np.abs(stage.objective.predictor.parameters.start)
     vague = ~blind & standing.free & (errors > np.maximum(point.size, start))
