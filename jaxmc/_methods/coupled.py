@@ -11,12 +11,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxmc._interactions.summary import Summaries, add, blend, put, take, total, zeros
+from jaxmc._interactions.summary import Summaries, add, add_compensated, blend, put, take, total, zeros
 from jaxmc._methods.clouds import Block, Clouds, Measure
 from jaxmc._methods.outcome import Outcome, level_statistics
 from jaxmc._scheme import loops
 from jaxmc._scheme.keys import Words, streams
 from jaxmc._scheme.measure import bracket
+
+_MOST_PLAIN_BLOCKS = 256
+"""A plain sum of this many blocks rounds little, and a compensated one slows a step by a tenth."""
 
 
 class _Sweep(NamedTuple):
@@ -48,15 +51,18 @@ def run_coupled(clouds: Clouds, words: Words) -> Outcome:
     def move(grid: Any, sweep: _Sweep, step: Any, change: Any, when: Any = True) -> _Sweep:
         """Bring the blocks on a grid to its `step`, and note their measure there."""
 
-        def one(index: Any, cloud: Array, carry: tuple[Array, Measure]) -> tuple[Array, Any]:
+        def one(index: Any, cloud: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
             block = block_on(grid, index)
             cloud, paths = change(block, cloud, carry[0])
-            return cloud, (paths, add(carry[1], clouds.summarise(block, cloud, step)))
+            (running, lost), part = carry[1], clouds.summarise(block, cloud, step)
+            if layout.blocks > _MOST_PLAIN_BLOCKS:
+                return cloud, (paths, add_compensated(running, lost, part))
+            return cloud, (paths, (add(running, part), lost))
 
         bank = 2 * grid + (step & 1)
         before = jax.tree.map(lambda old: jnp.where(when, 0, old), take(sweep.latest, bank))
-        states, (paths, measure) = loops.update_rows(
-            sweep.states, pick(starts, grid), pick(on_grid, grid), one, (sweep.paths, before), when
+        states, (paths, (measure, _)) = loops.update_rows(
+            sweep.states, pick(starts, grid), pick(on_grid, grid), one, (sweep.paths, (before, nothing)), when
         )
         return _Sweep(states, paths, put(sweep.latest, bank, measure), sweep.records)
 

@@ -175,6 +175,12 @@ def test_burgers_on_a_grid_follows_the_direct_sum():
     chex.assert_trees_all_close(on_grid, direct, rtol=0, atol=0.025 / 2)
 
 
+def test_the_sweep_keeps_float32_accurate_over_many_blocks():
+    model = linear((0, 0), noise=0, initial=np.sqrt(2))
+    outcome = run_fixed(model, Plan("particles", steps=1, particles=2**20), 0, block=128)
+    chex.assert_trees_all_close(outcome.path.mass[-1], np.sqrt(2), rtol=2e-6)
+
+
 def test_the_first_iteration_feels_the_models_guess():
     model = linear((0, 1), noise=0, initial=0, horizon=2, guess=lambda key, t, p: t)
     run = run_quickly(model, None, Plan("picard", steps=4, particles=1))
