@@ -51,7 +51,9 @@ def check_destination(path: Path | None, flag: str) -> None:
     if path.is_dir():
         raise ModelError(f"{flag} names the folder {path}. Give a file name.")
     if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise ModelError(f"{flag}: the folder {path.parent} is missing or read-only. Create it, or name another.")
+        raise ModelError(
+            f"{flag}: the folder {path.parent} is missing or read-only. Create it, or name another."
+        )
     if flag == "--plot" and path.suffix[1:].lower() not in _IMAGE_KINDS:
         raise ModelError(f"--plot needs a file name that ends in .png, .svg or .pdf, not {path.name!r}.")
 

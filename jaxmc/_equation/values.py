@@ -118,3 +118,11 @@ def register(cls: Any, traced: tuple[str, ...], static: tuple[str, ...] = ()) ->
         ),
         lambda fixed, leaves: rebuild(cls, dict(zip(traced + static, (*leaves, *fixed), strict=True))),
     )
+
+
+def within_horizon(t: Any, horizon: float) -> np.ndarray:
+    """`t` as times from 0 to the horizon, which rounding may have moved a little."""
+    times = finite_array(t, "t")
+    if (times < 0).any() or (times > horizon * (1 + 1e-6)).any():
+        raise ModelError(f"t must be from 0 to the horizon, {horizon:g}, not {t!r}. Or solve for longer.")
+    return np.minimum(times, horizon)

@@ -16,7 +16,7 @@ from jaxmc._interactions.pairs import pair_operator
 from jaxmc._interactions.summary import Summary
 
 # The kernel is held as a dense matrix between nodes, which is what limits these.
-_CELLS_BY_DIMENSION = {1: (64, 256, 1024), 2: (32, 56)}
+_CELLS_BY_DIMENSION = {1: (128, 512, 2048), 2: (32, 56)}
 
 
 @dataclasses.dataclass(frozen=True)

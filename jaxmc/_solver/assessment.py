@@ -112,7 +112,9 @@ def assess(design: Design, tallies: Mapping[Job, Tally], *, whole_path: bool = F
         # A bias of order 1/N: only the heavy run's is left if the light runs cancel.
         finite_size = biases["particles"].times(1.0 if order or design.anchor else thinning)
         parts = {"steps": bias, **biases, "particles": finite_size}
-        found.append(Assessment(design, order, ladder, column, heavy, parts, jump, rounding * (1 + order / 2)))
+        found.append(
+            Assessment(design, order, ladder, column, heavy, parts, jump, rounding * (1 + order / 2))
+        )
     return found
 
 

@@ -27,7 +27,9 @@ _ROUNDING_SHARE = 0.4
 class Solver:
     """One solve."""
 
-    def __init__(self, problem: Problem, options: Options, report: Report, start: float | None = None) -> None:
+    def __init__(
+        self, problem: Problem, options: Options, report: Report, start: float | None = None
+    ) -> None:
         self._options, self._report = options, report
         self._executor = Executor(problem, options.devices)
         self._budget = Budget(options, self._executor, time.perf_counter() if start is None else start)
@@ -38,13 +40,17 @@ class Solver:
 
     def _proceed(self, left: float) -> bool:
         spent = self._executor.cost
-        self._report(spent / max(self._expected_cost, spent + left) if self._expected_cost else 0.0, self._text)
+        self._report(
+            spent / max(self._expected_cost, spent + left) if self._expected_cost else 0.0, self._text
+        )
         return self._best is None or self._budget.has_time()
 
     def _reachable_tolerance(self, now: Assessment) -> float:
         """The tolerance; or, under a budget, what rounding allows."""
         tol, finest = self._options.tol, float(now.rounding.max()) / _ROUNDING_SHARE
-        settled = now.worst < 0.1 * max(float(np.abs(now.value).max()), finest / np.finfo(float_type()).eps / 10)
+        settled = now.worst < 0.1 * max(
+            float(np.abs(now.value).max()), finest / np.finfo(float_type()).eps / 10
+        )
         if tol >= finest or not settled:
             return tol
         if self._options.has_budget and tol > finest / 10:

@@ -70,7 +70,9 @@ def _ladder_levels(design: Design, tallies: Mapping[Job, Tally]) -> Levels:
     changes = [np.ravel(np.subtract(fine, coarse)) for coarse, fine in itertools.pairwise(means)]
     return Levels(
         steps=np.array([job.plan.steps for job in jobs]),
-        particles=np.array([design.heavy if job == design.ladder[design.anchor] else design.light for job in jobs]),
+        particles=np.array(
+            [design.heavy if job == design.ladder[design.anchor] else design.light for job in jobs]
+        ),
         mean=np.array([change[np.abs(change).argmax()] for change in changes]),
         variance=np.array([np.subtract(b, a).var(0, ddof=1).max() for a, b in itertools.pairwise(values)]),
     )

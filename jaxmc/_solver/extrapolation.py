@@ -10,7 +10,7 @@ from jaxmc._methods.richardson import extrapolated
 _FASTEST_DECAY = (2.0, 3.0, 4.0, 4.0)
 """By column, the most that a halving of the step is trusted to divide the bias by."""
 _SLOWEST_DECAY = 1.03
-_ORDER_SLACK = 0.3
+_ORDER_SLACK = 1.3
 
 
 class Measured(NamedTuple):
@@ -63,15 +63,16 @@ def columns(ladder: Sequence[np.ndarray], rounding: float) -> list[tuple[np.ndar
     """The finest entry of each column that the measured order supports, with its bias.
 
     The runs are by time, group and entry, finest first. Column j + 1 is supported if the changes
-    in column j stand out from the noise and shrink by 2^(j+1), as its formula assumes.
+    in column j stand out from the noise and shrink by about 2^(j+1) or more.
     """
     found = []
     for order in range(min(len(ladder) - 2, len(_FASTEST_DECAY))):
         finest, middle, coarsest = extrapolated(ladder[: order + 3], order)
         last, before = Measured.of(finest - middle), Measured.of(middle - coarsest)
         found.append((finest, _remaining(last, before, order, rounding)))
-        misfit, noise = Measured.of(finest - middle - (middle - coarsest) / 2 ** (order + 1)).at_horizon()
-        earlier, earlier_noise = before.at_horizon()
-        if earlier <= 3 * earlier_noise + rounding or misfit > _ORDER_SLACK * last.at_horizon()[0] + 2 * noise:
+        (size, noise), (earlier, earlier_noise) = last.at_horizon(), before.at_horizon()
+        if earlier <= 3 * earlier_noise + rounding or size - noise > _ORDER_SLACK * earlier / 2 ** (
+            order + 1
+        ):
             break
     return found

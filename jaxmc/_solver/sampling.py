@@ -7,12 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmc._solver.assessment import Assessment
-from jaxmc._solver.design import Design, Job
+from jaxmc._solver.design import Design, Job, power_of_two
 from jaxmc._solver.extrapolation import Measured
 from jaxmc._solver.problem import Problem
-from jaxmc._solver.tally import whole_groups
 
-_VARIANCE_RATE = {"random": 1.0, "sobol": 1.25}
+_VARIANCE_RATE = {"random": 1.0, "sobol": 1.35}
 """Variance is expected to fall as N^-rate. Where Sobol points do better, the next stage sees it."""
 _MORE = 2.0 ** np.arange(0, 40, 0.125)
 """The growths in replicates that are tried."""
@@ -45,7 +44,10 @@ def _options(now: Assessment, anchors: int, most: int, pairs: bool) -> tuple[np.
     counts = now.design.light * 2.0 ** np.arange(max(1, (most // now.design.light).bit_length()))
     anchor, light, heavy = (part.ravel() for part in np.meshgrid(np.arange(anchors), counts, counts))
     plain = (heavy == light) & (anchor == 0)
-    keep = plain | ((heavy >= 4 * light) & (not pairs))
+    onward = (heavy > now.design.heavy) | (
+        (heavy == now.design.heavy) & (plain | (anchor == now.design.anchor))
+    )
+    keep = onward & (plain | ((heavy >= 2 * light) & (not pairs)))
     return anchor[keep], light[keep], heavy[keep]
 
 
@@ -92,7 +94,7 @@ def forecast(
     best = int(np.argmin(penalty))
     if not np.isfinite(cost[best]):
         return Forecast(design, math.inf)
-    replicates = whole_groups(design.replicates * more[best])
+    replicates = math.ceil(design.replicates * more[best])
     chosen = design.replace(
         anchor=int(anchor[best]), light=int(light[best]), heavy=int(heavy[best]), replicates=replicates
     )
@@ -102,14 +104,14 @@ def forecast(
 def towards(design: Design, goal: Design) -> Design:
     """The next stage. A distant goal rests on rough figures, so part of the way is run first."""
     growth = goal.heavy * goal.replicates / (design.heavy * design.replicates)
-    same_runs = (goal.light, goal.heavy, goal.anchor) == (design.light, design.heavy, design.anchor)
-    if same_runs:
-        replicates = min(max(goal.replicates, design.replicates + 1), design.replicates * _LEAP_AND_LOOK)
-        return design.replace(replicates=whole_groups(replicates))
+    if (goal.light, goal.heavy) == (design.light, design.heavy):
+        # More replicates waste nothing, so they go at most half of a long way before another look.
+        replicates = min(goal.replicates, max(goal.replicates // 2, design.replicates * 3 // 2))
+        replicates = min(max(replicates, design.replicates * 9 // 8), design.replicates * _LEAP_AND_LOOK)
+        return design.replace(replicates=replicates + replicates % 2)
     heavy = goal.heavy
     if growth > _LARGEST_LEAP:
-        heavy = min(max(heavy * goal.replicates // (design.replicates * _LEAP_AND_LOOK), 1), goal.heavy)
-        heavy = min(1 << heavy.bit_length() - 1, design.heavy * _LARGEST_LEAP)
+        heavy = min(heavy, design.heavy * min(power_of_two(growth / _LEAP_AND_LOOK), _LARGEST_LEAP))
     light = max(design.light, goal.light * heavy // goal.heavy)
     heavy = max(heavy, light)
     return design.replace(light=light, heavy=heavy, anchor=goal.anchor if heavy > light else 0)

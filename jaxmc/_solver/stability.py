@@ -49,7 +49,11 @@ class Stabiliser:
         )
         wants_grid = options.grid and has_grid(self.problem)
         wide = max(traits.noises, *traits.state, 1) > 16
-        if method == "particles" and not wide and (wants_grid or not self.problem.pairs(design.ladder[0].plan)):
+        if (
+            method == "particles"
+            and not wide
+            and (wants_grid or not self.problem.pairs(design.ladder[0].plan))
+        ):
             design = design.replace(light=_PILOT_PARTICLES, heavy=_PILOT_PARTICLES)
         if wants_grid or design.tamed:
             design = self._resolved(design)

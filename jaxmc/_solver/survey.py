@@ -25,7 +25,9 @@ from jaxmc._solver.problem import Problem
 
 FUNCTIONS = ("interaction", "drift", "diffusion")
 
-_PARTICLES = 128
+_PARTICLES = 256
+_SOURCES = 128
+"""These make the law. Rates are measured on the others, which a kernel's jump at x = y leaves alone."""
 _SNAPSHOTS = 16
 _GRID_MISFIT = 0.1
 
@@ -59,13 +61,15 @@ def _survey(traits: Traits, model: Model, words: Words, numbers: Any) -> Survey:
 
     def advance(state: Survey) -> Survey:
         step, cloud = state.reached, state.last
-        field, t = _field(model, traits, None, cloud), h * step.astype(float)
+        field, t = _field(model, traits, None, cloud[:_SOURCES]), h * step.astype(float)
 
         def one(x: Array, dw: Array) -> tuple[Array, Array, Array]:
             m = field(x)
             b, sigma = drift(model, lambda _: m, t, x), call(model.diffusion, t, x, m, model.params)
             square, restoring = overshoot(model, field, t, h, x, b)
-            finite = [jnp.array([jnp.isfinite(a).all() for a in jax.tree.leaves(v)]).all() for v in (m, b, sigma)]
+            finite = [
+                jnp.array([jnp.isfinite(a).all() for a in jax.tree.leaves(v)]).all() for v in (m, b, sigma)
+            ]
             held = jnp.sqrt(jnp.where(restoring & (square > 1), square, 1.0))
             moved = euler_step(model, lambda _: m, t, h / held, x, dw, tamed=False)
             return moved, jnp.sqrt(square), ~jnp.stack(finite)
@@ -76,7 +80,7 @@ def _survey(traits: Traits, model: Model, words: Words, numbers: Any) -> Survey:
         slot = step // (steps // _SNAPSHOTS)
         return Survey(
             put(state.clouds, slot + 1, jnp.where(finite, moved, cloud).reshape(_PARTICLES, -1)),
-            put(state.overshoots, slot, rates),
+            put(state.overshoots, slot, rates[_SOURCES:]),
             step + finite.astype(jnp.int32),
             faults | (~finite & ~faults.any()) * (jnp.arange(3) == 1)[:, None],
             jnp.where(finite, moved, cloud),
@@ -84,7 +88,10 @@ def _survey(traits: Traits, model: Model, words: Words, numbers: Any) -> Survey:
 
     cloud = noise.initial(model.initial, model.params)
     clouds = jnp.tile(cloud.reshape(1, _PARTICLES, -1), (_SNAPSHOTS + 1, 1, 1))
-    overshoots, faults = jnp.zeros((_SNAPSHOTS, _PARTICLES), float), jnp.zeros((3, _PARTICLES), bool)
+    overshoots, faults = (
+        jnp.zeros((_SNAPSHOTS, _PARTICLES - _SOURCES), float),
+        jnp.zeros((3, _PARTICLES), bool),
+    )
     start = Survey(clouds, overshoots, jnp.int32(0), faults, cloud)
     return jax.lax.while_loop(lambda state: (state.reached < steps) & ~state.faults.any(), advance, start)
 
@@ -100,8 +107,10 @@ def _misfit(traits: Traits, model: Model, grid: Grid, clouds: Array) -> Array:
     """The largest error that the grid makes in any interaction, relative to the interaction's size."""
 
     def both(cloud: Array) -> list[Any]:
-        cloud = cloud.reshape(-1, *traits.state)
-        return [jax.tree.leaves(jax.vmap(_field(model, traits, way, cloud))(cloud)) for way in (grid, None)]
+        sources, others = jnp.split(cloud.reshape(-1, *traits.state), [_SOURCES])
+        return [
+            jax.tree.leaves(jax.vmap(_field(model, traits, way, sources))(others)) for way in (grid, None)
+        ]
 
     errors = [
         jnp.sqrt(jnp.square(gridded - direct).sum() / jnp.square(direct).sum())

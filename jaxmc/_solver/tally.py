@@ -10,7 +10,7 @@ from jaxmc._solver.batch import Batch
 from jaxmc._solver.design import Job
 
 GROUPS = 64
-"""Replicate i joins group i mod 64, so memory is bounded. The groups' means are independent and alike."""
+"""Replicate i joins group i mod 64, so memory is bounded."""
 
 
 class Tally:
@@ -51,8 +51,13 @@ class Tally:
         self._variances = self._variances + summed(outcomes.statistics.variance)[:, : plan.levels]
 
     def paths(self, times: slice = slice(None)) -> np.ndarray:
-        """By time, group and entry. The count is at most 64, or a multiple of 64."""
-        return self._paths[: self.count, times].swapaxes(0, 1) / max(1, self.count // GROUPS)
+        """By time, group and entry. Groups of unequal size are weighed so that their mean is the true one."""
+        sums = self._paths[: self.count, times].swapaxes(0, 1)
+        if self.count <= GROUPS:
+            return sums
+        sizes = self.count // GROUPS + (np.arange(GROUPS) < self.count % GROUPS)
+        mean = sums.sum(1, keepdims=True) / self.count
+        return mean + (sums - sizes[:, None] * mean) * (GROUPS / self.count)
 
     @property
     def ends(self) -> np.ndarray:
@@ -62,9 +67,3 @@ class Tally:
     def diagnostics(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The value by iteration, and each correction's mean and variance by iteration and level."""
         return self._iterations / self.count, self._means / self.count, self._variances / self.count
-
-
-def whole_groups(replicates: float) -> int:
-    """The least count from `replicates` up that gives groups of one size, and splits evenly."""
-    unit = 4 if replicates <= GROUPS else GROUPS
-    return unit * int(np.ceil(replicates / unit))

@@ -8,6 +8,7 @@ import jaxlib
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
+from jaxmc._equation.plan import level_steps
 from jaxmc._equation.values import float_type
 from jaxmc._version import __version__
 
@@ -70,7 +71,6 @@ class Result(_Stored):
     def of(cls, solution: Any) -> "Result":
         low, high = solution.interval(0.95)
         arrays = {"value": solution.value, "error": solution.error, "low": low, "high": high}
-        variance = np.asarray(solution.iterations.variance, float)
         return cls(
             **{name: np.ravel(array).tolist() for name, array in arrays.items()},
             converged=bool(solution.converged),
@@ -78,8 +78,8 @@ class Result(_Stored):
             method=solution.method,
             sampler=solution.sampler,
             replicates=int(solution.replicates),
-            steps=np.asarray(solution.levels.steps).tolist(),
-            variance=variance.max(axis=tuple(range(2, variance.ndim))).tolist(),
+            steps=level_steps(solution.plan),
+            variance=solution.iterations.variance.tolist(),
         )
 
 

@@ -1,0 +1,41 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench accuracy paper notebooks
+
+demo: $(VENV)/.base
+	$(BIN)/jaxmc solve kuramoto --tol 1e-4
+
+test: $(VENV)/.dev
+	JAXMC_SMALL=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile --nbmake tests notebooks
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m experiments.bench
+
+accuracy: $(VENV)/.base
+	$(BIN)/python -m experiments.accuracy
+
+paper: $(VENV)/.base
+	$(BIN)/python -m experiments.paper
+
+notebooks: $(VENV)/.dev
+	$(BIN)/python -m pytest -q --nbmake --nbmake-timeout 1800 --overwrite notebooks
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(None if sys.version_info >= (3, 11) else "jaxmc needs Python 3.11 or newer: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e .
+	@touch $@
+
+$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e ".[$*]"
+	@touch $@
