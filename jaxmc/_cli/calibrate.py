@@ -76,7 +76,7 @@ def calibrate(
     with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
         warnings.simplefilter("ignore", ConvergenceWarning)
         start = load_model(model, parse_settings(settings))
-        _check_columns(start, table, data)
+        _match_columns(start, table, data)
         result = api.calibrate(
             start,
             None,
@@ -117,7 +117,8 @@ def _parse_bounds(bounds: list[str]) -> dict[str, tuple[float | None, float | No
     return parsed
 
 
-def _check_columns(model: "Model", table: "ObservedTable", path: Path) -> None:
+def _match_columns(model: "Model", table: "ObservedTable", path: Path) -> None:
+    """Columns are matched by position, which their names cannot confirm, so the match is shown."""
     from jaxmc._solver.problem import Problem
 
     width, count = math.prod(Problem.of(model, None, 0).traits.output), len(table.names)
@@ -128,6 +129,9 @@ def _check_columns(model: "Model", table: "ObservedTable", path: Path) -> None:
             f"returns {width} number{'s' * (width > 1)}. Give one column for each, in the observable's "
             "order; leave the cells of one that was not observed empty."
         )
+    if count > 1:
+        pairs = (f"{name!r} as observable[{index}]" for index, name in enumerate(table.names[:8]))
+        typer.echo(f"Reading {', '.join(pairs)}{', …' * (count > 8)}.", err=True)
 
 
 def _plain(values: Any) -> Any:

@@ -11,7 +11,6 @@ from scipy import optimize, special, stats
 import jaxmc
 from experiments import references
 from jaxmc import ConvergenceWarning, ModelError, SolveError
-from jaxmc._api.calibrate import calibrate
 
 pytestmark = pytest.mark.filterwarnings("error::jaxmc.ConvergenceWarning")
 
@@ -22,7 +21,7 @@ STANDARD_ERRORS = stats.t.isf(1e-3 / 2, 15)
 
 
 def fitted(times, data, model=START, **options):
-    return calibrate(model, None, times, data, **{"fit": list(TRUTH), "key": 0} | options)
+    return jaxmc.calibrate(model, None, times, data, **{"fit": list(TRUTH), "key": 0} | options)
 
 
 def assert_recovers(fit, truth, within=np.inf):

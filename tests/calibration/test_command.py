@@ -44,6 +44,7 @@ def test_prints_a_summary_and_saves_a_plot(run, tmp_path):
     result = run("--fit", "b", "--plot", str(tmp_path / "fit.png"))
     assert "converged" in result.stdout
     assert "b = " in result.stdout
+    assert "'square' as observable[1]" in result.stderr
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
 
 
