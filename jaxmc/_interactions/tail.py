@@ -42,7 +42,7 @@ class Tail(Interaction):
         return jnp.where(there > here, 1.0, jnp.where(there == here, 0.5, 0.0)).astype(x.dtype)
 
     def grid_cells(self, state: tuple[int, ...]) -> tuple[int, ...]:
-        return (1024, 4096, 16384)
+        return (512, 2048, 8192, 32768)
 
     def operator(self, setting: Setting) -> Operator:
         grid, state = setting.grid, setting.state

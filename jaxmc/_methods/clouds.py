@@ -104,7 +104,12 @@ class Clouds:
         """One Euler step under a prepared field. The block's pending increments are `row` of `paths`."""
         model, roots = self.model, self.sizes.roots
         paths, unit = block.noise.increment(
-            paths, row * (self.layout.depth + 1), step, roots, block.depth, model.initial.dimensions
+            paths,
+            row * (self.sizes.depth + self.sizes.levels),
+            step,
+            roots,
+            block.depth,
+            model.initial.dimensions,
         )
         h = model.horizon / jnp.asarray(roots << block.depth, float)
         t = h * (jnp.asarray(step, float) + (block.noise.jitter(step) if self.layout.jitter else 0.0))

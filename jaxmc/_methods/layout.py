@@ -15,6 +15,10 @@ from jaxmc._scheme.sobol import LANES
 RECORDS = 64
 """`solve` records a path on at most this many intervals."""
 
+SMALL_CLOUD = 2**15
+WIDE = 16
+"""A state or a noise with more components than this gets small blocks."""
+
 _STEP_OVERHEAD = {"cpu": 400}
 """What it costs to launch one step of one block, in particle steps; accelerators take the default."""
 _ACCELERATOR_OVERHEAD = 100_000
@@ -36,7 +40,7 @@ class Layout:
     levels: int
     iterations: int
     depth: int
-    """Halvings of the Brownian path."""
+    """Halvings of the Brownian path, if every block is in use."""
     steps: int
     """Steps for which the Picard iteration holds the measure."""
     records: int
@@ -139,33 +143,51 @@ def _round_up(needed: int, least: int, factor: int) -> int:
     return least if needed <= least else _round_up(needed, least * factor, factor)
 
 
-def roomy_layout(plan: Plan, traits: Traits, pairs: bool) -> Layout:
-    """A layout with room to spare, from a short list, so that many plans share one compiled program."""
-    iterated, on_cpu = plan.method in ITERATED, jax.default_backend() == "cpu"
-    largest = _largest_block(plan, traits)
-    wide = max(math.prod(traits.state), traits.noises) > 16
-    if pairs or wide:
+def first_block(plan: Plan) -> int:
+    """The block of a small particle system. With a grid, each block also pays for a table."""
+    return 1024 if plan.grid is None else 4096
+
+
+def _roomy_block(plan: Plan, traits: Traits, small: bool) -> int:
+    on_cpu = jax.default_backend() == "cpu"
+    if small:
         choices = [256] if on_cpu else [256, 4096]
     elif plan.method != "particles":
         choices = [256, 2048] if on_cpu else [1024, 16384, 262144]
+    elif (count := plan.particles[0][0]) <= _small_cloud(traits):
+        choices = [first_block(plan)]
     else:
-        small = plan.particles[0][0] <= 8192
-        choices = [1024 if small else 4096 if on_cpu else _round_up(plan.particles[0][0], 65536, 8)]
-    block = _cheapest_block(plan, [choices[0], *(size for size in choices if size <= largest)])
+        choices = [4096 if on_cpu else _round_up(count, 65536, 8)]
+    largest = _largest_block(plan, traits)
+    return _cheapest_block(plan, [min(choices[0], largest), *(size for size in choices if size <= largest)])
+
+
+def _small_cloud(traits: Traits) -> int:
+    """The particles that the first program has room for. Clearing unused room costs little up to here."""
+    return SMALL_CLOUD >> min(2, (max(math.prod(traits.state), traits.noises) - 1).bit_length() // 2)
+
+
+def roomy_layout(plan: Plan, traits: Traits, pairs: bool) -> Layout:
+    """A layout with room to spare, from a short list, so that many plans share one compiled program."""
+    iterated, wide = plan.method in ITERATED, max(math.prod(traits.state), traits.noises) > WIDE
+    block = _roomy_block(plan, traits, pairs or wide)
     exact = fixed_layout(plan, traits, pairs, block)
-    if pairs or wide:
-        blocks = _round_up(exact.blocks, 1 if wide or iterated else 4, 2 if wide else 4)
+    if wide:
+        blocks = _round_up(exact.blocks, 1, 4)
+    elif pairs:
+        blocks = _round_up(exact.blocks, 8 if plan.method in MULTILEVEL else 1 if iterated else 4, 4)
+    elif plan.method == "particles":
+        blocks = _round_up(exact.blocks, max(1, _small_cloud(traits) // block), 8)
     else:
-        blocks = _round_up(
-            exact.blocks, 1 if iterated else 32 if plan.method in MULTILEVEL else 8 + 8 * (block > 1024), 8
-        )
-    multilevel = plan.method in MULTILEVEL
+        blocks = _round_up(exact.blocks, 1 if iterated else 128, 8)
+    # Blocks share one pool of pending increments, so fewer blocks can take more steps.
+    depth = -(-exact.blocks * (exact.depth + 1) // blocks) - 1
     return dataclasses.replace(
         exact,
         blocks=blocks,
-        levels=_round_up(plan.levels, 8, 3) if multilevel else 1,
-        iterations=_round_up(plan.iterations, 32, 4) if iterated else 1,
-        depth=_round_up(exact.depth, 9, 2),
+        levels=_round_up(plan.levels, 8, 3) if plan.method in MULTILEVEL else 1,
+        iterations=_round_up(plan.iterations, 128, 4) if iterated else 1,
+        depth=_round_up(exact.depth, 16, 2) if iterated else _round_up(depth, 8, 2),
         steps=_round_up(exact.steps, 32 if pairs else 256, 4) if iterated else 0,
         records=RECORDS,
     )

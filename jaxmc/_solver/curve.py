@@ -45,7 +45,7 @@ class Curve:
         smooth = self.values
         for width in _WIDTHS:
             smoother = gaussian_filter1d(self.values, width, mode="nearest")
-            if np.abs(smoother - self.values).max() > 1.5 * self._errors.max():
+            if np.abs(smoother - self.values).max() > 2.5 * self._errors.max():
                 break
             smooth = smoother
         return PchipInterpolator(self.nodes, _monotone(smooth)).derivative()

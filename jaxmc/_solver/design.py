@@ -106,7 +106,8 @@ class Design:
     @functools.cached_property
     def companions(self) -> dict[str, tuple[Job, list[Job]]]:
         """By source of bias: a rung, and runs whose mean has at least twice its bias from that source."""
-        rung = self.ladder[max(0, min(2, (self.steps // _COMPANION_STEPS).bit_length() - 1))]
+        fine_enough = [job for job in self.ladder[:4] if job.plan.finest_steps >= _COMPANION_STEPS]
+        rung = fine_enough[-1]
         half = rung.plan.replace(particles=[[count // 2 for count in row] for row in rung.plan.particles])
         found = {"particles": (rung, [Job(half), Job(half, second_half=True)])}
         if self.grid is not None:
@@ -114,7 +115,7 @@ class Design:
         if self.method in ITERATED:
             # On a coarse grid the iteration ends sooner than on a fine one, so this takes the finest.
             top = self.ladder[0]
-            found["iterations"] = (top, [top._replace(skipped=max(2, self.warm_iterations // 3))])
+            found["iterations"] = (top, [top._replace(skipped=max(2, self.warm_iterations // 4))])
         return found
 
     @property
@@ -125,12 +126,13 @@ class Design:
     def jobs(self) -> list[Job]:
         return list(dict.fromkeys([self.heavy_job, *self.light_jobs]))
 
-    def with_more_steps(self, factor: int = 2) -> "Design":
+    def with_more_steps(self, factor: int = 2, *, keeping_heavy: bool = False) -> "Design":
         """A finer design. Further levels go on thinning out as the last did."""
         shares = list(self.shares)
         for _ in range((factor.bit_length() - 1) * (len(shares) > 1)):
             shares.append(shares[-1] * min(max(shares[-1] / shares[-2], 0.35), 0.6))
-        return self.replace(steps=self.steps * factor, shares=tuple(shares))
+        stays = keeping_heavy and self.heavy > self.light and len(shares) == 1
+        return self.replace(steps=self.steps * factor, shares=tuple(shares), anchor=self.anchor + stays)
 
     def without_rungs_below(self, steps: int) -> "Design":
         """The design in which no run has a level of fewer steps."""

@@ -1,5 +1,6 @@
 """The time-step bias of each column of Romberg's table, from a ladder of complete runs."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -32,8 +33,8 @@ class Measured(NamedTuple):
 
     @property
     def bound(self) -> np.ndarray:
-        """What to count as bias. With the noise in it, a mean that is small by luck does no harm."""
-        return np.hypot(self.size, self.noise)
+        """What to count as bias. A mean that is below its noise is small only by luck."""
+        return np.maximum(self.size, self.noise)
 
     @property
     def clear(self) -> np.ndarray:
@@ -45,18 +46,37 @@ class Measured(NamedTuple):
         return float(np.linalg.norm(self.size[-1])), float(np.linalg.norm(self.noise[-1]))
 
 
-def _remaining(last: Measured, before: Measured, order: int, rounding: float) -> Measured:
-    """The sum of all further changes, if they go on shrinking by the ratio ρ: Δ / (ρ - 1).
+def variance_of(samples: np.ndarray) -> float:
+    """The variance of the mean over groups, at the last time, for the entry where it is largest."""
+    return float(Measured.of(samples[-1]).noise.max()) ** 2
 
-    A change can be small because two terms cancel, so it counts as no less than the one before it
-    would give at the column's full order.
-    """
-    (size, noise), (earlier, earlier_noise) = last.at_horizon(), before.at_horizon()
+
+def _ratio(later: Measured, earlier: Measured, rounding: float) -> float:
+    """By how much a change shrank, at most. It is infinite if the later change is lost in the noise."""
+    (size, noise), (before, before_noise) = later.at_horizon(), earlier.at_horizon()
     sure = size - noise - rounding
-    ratio = (earlier + earlier_noise) / sure if sure > noise else np.inf
-    decay = min(max(ratio, _SLOWEST_DECAY), _FASTEST_DECAY[order])
-    change = np.maximum(last.size, before.size / 2 ** (order + 1))
-    return Measured(change, last.noise).times(1 / (decay - 1))
+    return (before + before_noise) / sure if sure > noise else np.inf
+
+
+def _remaining(column: Sequence[np.ndarray], order: int, rounding: float) -> tuple[Measured, bool]:
+    """The bias of a column's finest entry, and whether its changes shrink at the column's full order.
+
+    The bias is the sum of all further changes, if they go on shrinking by a ratio ρ: Δ / (ρ - 1).
+    A change can be small because two terms cancel. So Δ counts as no less than the change before it
+    would give at the pace seen until then, and a change of sign is trusted for first order only.
+    """
+    changes = [fine - coarse for fine, coarse in itertools.pairwise(column)]
+    last, before, *older = map(Measured.of, changes)
+    full = 2.0 ** (order + 1)
+    pace = min(max(_ratio(before, older[0], rounding), 2.0), full) if older else full
+    ratio = _ratio(last, before, rounding)
+    if np.isfinite(ratio) and np.vdot(changes[0][-1].mean(0), changes[1][-1].mean(0)) < 0:
+        pace = max(2.0, pace / 2)
+    decay = min(max(ratio, _SLOWEST_DECAY), pace, _FASTEST_DECAY[order])
+    bias = Measured(np.maximum(last.size, before.size / pace), last.noise).times(1 / (decay - 1))
+    (size, noise), (earlier, earlier_noise) = last.at_horizon(), before.at_horizon()
+    on_pace = max(size - noise, earlier / pace) <= _ORDER_SLACK * earlier / full
+    return bias, on_pace and earlier > 3 * earlier_noise + rounding
 
 
 def columns(ladder: Sequence[np.ndarray], rounding: float) -> list[tuple[np.ndarray, Measured]]:
@@ -67,12 +87,9 @@ def columns(ladder: Sequence[np.ndarray], rounding: float) -> list[tuple[np.ndar
     """
     found = []
     for order in range(min(len(ladder) - 2, len(_FASTEST_DECAY))):
-        finest, middle, coarsest = extrapolated(ladder[: order + 3], order)
-        last, before = Measured.of(finest - middle), Measured.of(middle - coarsest)
-        found.append((finest, _remaining(last, before, order, rounding)))
-        (size, noise), (earlier, earlier_noise) = last.at_horizon(), before.at_horizon()
-        if earlier <= 3 * earlier_noise + rounding or size - noise > _ORDER_SLACK * earlier / 2 ** (
-            order + 1
-        ):
+        column = extrapolated(ladder[: order + 4], order)
+        bias, supports_next = _remaining(column, order, rounding)
+        found.append((column[0], bias))
+        if not supports_next:
             break
     return found

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmc._solver.assessment import Assessment
 from jaxmc._solver.design import Design
-from jaxmc._solver.extrapolation import Measured
+from jaxmc._solver.extrapolation import variance_of
 
 _FEWEST_LEVELS = 3
 
@@ -18,11 +18,8 @@ def multilevel(now: Assessment) -> Design:
     the law, and what Sobol points gain.
     """
 
-    def variance(samples: np.ndarray) -> float:
-        return float(Measured.of(samples[-1]).noise.max()) ** 2
-
-    plain = [variance(rung) for rung in now.ladder]
-    gaps = [variance(fine - coarse) for fine, coarse in itertools.pairwise(now.ladder)]
+    plain = [variance_of(rung) for rung in now.ladder]
+    gaps = [variance_of(fine - coarse) for fine, coarse in itertools.pairwise(now.ladder)]
 
     def table(levels: int) -> tuple[np.ndarray, np.ndarray]:
         costs = 2.0 ** np.arange(levels) * np.where(np.arange(levels), 1.5, 1.0)

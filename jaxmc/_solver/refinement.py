@@ -48,8 +48,7 @@ def _finer(now: Assessment, tol: float, executor: Executor, any_anchor: bool) ->
     if "steps" in sources:
         if design.steps >= MOST_STEPS:
             return Step(None, obstacle=f"{MOST_STEPS} steps, the most that solve takes, leave too much bias")
-        keeps_heavy = any_anchor and design.heavy > design.light and len(design.shares) == 1
-        design = design.with_more_steps().replace(anchor=design.anchor + keeps_heavy)
+        design = design.with_more_steps(keeping_heavy=any_anchor)
     return Step(design)
 
 
@@ -59,19 +58,13 @@ def refine(choices: Sequence[Assessment], tol: float, executor: Executor, *, any
     def bias(now: Assessment) -> float:
         return sum(_clear(now).values()) + float(now.rounding.max())
 
-    fine_enough = [now for now in choices if bias(now) <= _BIAS * tol]
-    if not fine_enough:
+    if min(map(bias, choices)) > _BIAS * tol:
         return _finer(min(choices, key=bias), tol, executor, any_anchor)
     design = choices[0].design
     if wants_levels(design):
         return Step(multilevel(choices[0]))
-    goal, cost = min(
-        (
-            forecast(now, _AIM * tol, executor.problem, executor.job_cost, any_anchor=any_anchor)
-            for now in fine_enough
-        ),
-        key=lambda found: found.cost,
-    )
+    forecasts = [forecast(now, _AIM * tol, executor, any_anchor=any_anchor) for now in choices]
+    goal, cost = min(forecasts, key=lambda found: found.cost)
     if math.isinf(cost):
         return Step(None, obstacle="the largest particle system that solve runs leaves too much bias")
     return Step(towards(design, goal), cost)

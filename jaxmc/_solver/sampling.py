@@ -1,23 +1,22 @@
 """The cheapest particles and replicates that would bring an assessment within a target."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxmc._methods.layout import SMALL_CLOUD
 from jaxmc._solver.assessment import Assessment
-from jaxmc._solver.design import Design, Job, power_of_two
-from jaxmc._solver.extrapolation import Measured
+from jaxmc._solver.design import MOST_STEPS, Design, power_of_two
+from jaxmc._solver.executor import Executor
+from jaxmc._solver.extrapolation import variance_of
 from jaxmc._solver.problem import Problem
 
 _VARIANCE_RATE = {"random": 1.0, "sobol": 1.35}
 """Variance is expected to fall as N^-rate. Where Sobol points do better, the next stage sees it."""
-_MORE = 2.0 ** np.arange(0, 40, 0.125)
-"""The growths in replicates that are tried."""
 _LARGEST_LEAP = 32
 _LEAP_AND_LOOK = 8
-_USUAL_PARTICLES = 2**16
+_COMPILATIONS = {SMALL_CLOUD: 2.0**24, 8 * SMALL_CLOUD: 2.0**29, 64 * SMALL_CLOUD: 2.0**31}
 _MOST_PARTICLES = 2**22
 _MOST_WORDS = 2**26
 
@@ -35,74 +34,124 @@ def most_particles(problem: Problem) -> int:
     return max(1024, min(_MOST_PARTICLES, 1 << (_MOST_WORDS // words).bit_length() - 1))
 
 
-def _worst(samples: np.ndarray) -> float:
-    return float(Measured.of(samples[-1]).noise.max()) ** 2
+class _Outlook(NamedTuple):
+    """What is expected of a design at its present sample size, for the worst entry at the horizon."""
+
+    design: Design
+    variance: float
+    """Of the extrapolated light runs."""
+    rungs: np.ndarray
+    """The variance of each rung."""
+    gaps: np.ndarray
+    """The variance of the extrapolated light runs less each rung."""
+    boost: float
+    """The variance of the heavy run over that of its rung."""
+    biases: dict[str, tuple[float, float]]
+    """By source, the clear part and the part that is noise."""
 
 
-def _options(now: Assessment, anchors: int, most: int, pairs: bool) -> tuple[np.ndarray, ...]:
+def _outlook(now: Assessment) -> _Outlook:
+    rungs = np.array([variance_of(rung) for rung in now.ladder])
+    gaps = np.array([variance_of(now.column - rung) for rung in now.ladder])
+    boost = variance_of(now.heavy + now.ladder[now.design.anchor]) / max(rungs[now.design.anchor], 1e-300)
+    biases = {}
+    for source, bias in now.biases.items():
+        clear = float(bias.clear[-1].max())
+        biases[source] = (clear, float(bias.bound[-1].max()) - clear)
+    return _Outlook(now.design, variance_of(now.column), rungs, gaps, boost, biases)
+
+
+def _with_twice_the_steps(outlook: _Outlook, order: int, any_anchor: bool) -> _Outlook:
+    """The bias falls by the column's order, and differences between runs have half the variance."""
+    (clear, noise), top = outlook.biases["steps"], outlook.rungs[0]
+    return _Outlook(
+        design=outlook.design.with_more_steps(keeping_heavy=any_anchor),
+        variance=(outlook.variance + top) / 2,
+        rungs=np.append(top, outlook.rungs),
+        gaps=np.append(outlook.gaps[0] / 2, outlook.gaps + outlook.gaps[0] / 4),
+        boost=outlook.boost,
+        biases=outlook.biases | {"steps": (clear / 2 ** (order + 1), noise / 2)},
+    )
+
+
+def _options(design: Design, anchors: int, most: int, pairs: bool) -> tuple[np.ndarray, ...]:
     """All anchors, with all light and heavy counts from the present ones up."""
-    counts = now.design.light * 2.0 ** np.arange(max(1, (most // now.design.light).bit_length()))
+    counts = design.light * 2.0 ** np.arange(max(1, (max(most, design.heavy) // design.light).bit_length()))
     anchor, light, heavy = (part.ravel() for part in np.meshgrid(np.arange(anchors), counts, counts))
     plain = (heavy == light) & (anchor == 0)
-    onward = (heavy > now.design.heavy) | (
-        (heavy == now.design.heavy) & (plain | (anchor == now.design.anchor))
-    )
+    onward = (heavy > design.heavy) | ((heavy == design.heavy) & (plain | (anchor == design.anchor)))
     keep = onward & (plain | ((heavy >= 2 * light) & (not pairs)))
     return anchor[keep], light[keep], heavy[keep]
 
 
-def _predicted_error(now: Assessment, anchor: np.ndarray, light: np.ndarray, heavy: np.ndarray) -> np.ndarray:
-    """By option and by growth in replicates."""
-    design, rate = now.design, _VARIANCE_RATE[now.design.sampler]
-    more_light = light / design.light
-    rungs = np.array([_worst(rung) for rung in now.ladder[: anchor.max() + 1]])
-    gaps = np.array([_worst(now.column - rung) for rung in now.ladder[: anchor.max() + 1]])
-    boosted = _worst(now.heavy + now.ladder[design.anchor]) / rungs[design.anchor].clip(1e-300)
-    variance = np.where(
-        heavy == light,
-        _worst(now.column) / more_light**rate,
-        rungs[anchor] * boosted * (design.heavy / heavy) ** rate + gaps[anchor] / more_light**rate,
-    )
-    unseen = float(now.unseen.max()) * design.heavy / heavy
+def _growth(
+    now: Assessment,
+    outlook: _Outlook,
+    target: float,
+    anchor: np.ndarray,
+    light: np.ndarray,
+    heavy: np.ndarray,
+) -> np.ndarray:
+    """For each option, the factor in replicates that meets the target."""
+    design, rate = outlook.design, _VARIANCE_RATE[outlook.design.sampler]
+    light_share, heavy_share = design.light / light, design.heavy / heavy
+    replaced = outlook.rungs[anchor] * outlook.boost * heavy_share**rate
+    variance = np.where(heavy == light, outlook.variance, outlook.gaps[anchor]) * light_share**rate
+    variance = now.caution**2 * (variance + (heavy > light) * replaced)
+    variance += np.square(float(now.unseen.max()) * heavy_share)
     clear, noisy = np.full(len(light), float(now.rounding.max())), np.zeros(len(light))
-    for source, bias in now.biases.items():
-        seen, whole = float(bias.clear[-1].max()), float(bias.bound[-1].max())
-        shrink = 1 / more_light if source == "particles" else 1.0
+    for source, (seen, noise) in outlook.biases.items():
+        shrink = light_share if source == "particles" else 1.0
         clear += seen * shrink
-        noisy += (whole - seen) * np.minimum(shrink, more_light ** (-rate / 2))
-    sampling = now.caution**2 * variance[:, None] / _MORE + np.square(unseen[:, None] / _MORE)
-    return np.sqrt(sampling + np.square(clear[:, None] + noisy[:, None] / np.sqrt(_MORE)))
+        noisy += noise * np.minimum(shrink, light_share ** (rate / 2))
+    # With u = 1/√growth, the squared error is variance u² + (clear + noisy u)².
+    room = np.maximum(target**2 - clear**2, 0)
+    inverse = (np.sqrt((clear * noisy) ** 2 + (variance + noisy**2) * room) + clear * noisy) / room
+    return np.where(room > 0, np.maximum(inverse**2, 1), np.inf)
 
 
-def forecast(
-    now: Assessment, target: float, problem: Problem, job_cost: Callable[[Job], float], *, any_anchor: bool
+def _cheapest(
+    now: Assessment, outlook: _Outlook, target: float, executor: Executor, any_anchor: bool
 ) -> Forecast:
-    """Search the options for the least further cost, given that the present runs are paid for."""
-    design, pairs = now.design, problem.pairs(now.design.ladder[0].plan)
-    anchors = len(now.ladder) if any_anchor and len(design.shares) == 1 else 1
-    anchor, light, heavy = _options(now, anchors, most_particles(problem), pairs)
-    meets = _predicted_error(now, anchor, light, heavy) <= target
-    more = np.where(meets.any(1), _MORE[meets.argmax(1)], np.inf)
-    power = 2 if pairs else 1
-    light_cost = sum(map(job_cost, design.light_jobs)) * (light / design.light) ** power
-    heavy_cost = job_cost(design.heavy_job) * 2.0 ** (design.anchor - anchor) * heavy / design.heavy
+    design, problem = outlook.design, executor.problem
+    pairs = problem.pairs(design.ladder[0].plan)
+    anchors = min(len(outlook.rungs), len(design.ladder)) if any_anchor and len(design.shares) == 1 else 1
+    anchor, light, heavy = _options(design, anchors, most_particles(problem), pairs)
+    more = _growth(now, outlook, target, anchor, light, heavy)
+    light_cost = sum(map(executor.job_cost, design.light_jobs)) * (light / design.light) ** (1 + pairs)
+    heavy_cost = executor.job_cost(design.heavy_job) * 2.0 ** (design.anchor - anchor) * heavy / design.heavy
     kept_heavy = (heavy == design.heavy) & (anchor == design.anchor)
-    cost = light_cost * (more - (light == design.light)) + (heavy > light) * heavy_cost * (more - kept_heavy)
-    cost *= design.replicates
-    # A larger cloud needs its own compiled program, and falls out of the cache.
-    penalty = np.where(heavy > max(_USUAL_PARTICLES, design.heavy), 1.5 * cost + 2.0**30, cost)
-    best = int(np.argmin(penalty))
+    cost = light_cost * (more - (light == design.light))
+    cost = design.replicates * (cost + np.where(heavy > light, heavy_cost * (more - kept_heavy), 0))
+    cost += (light == design.light) * executor.cost_of(design)
+    # Each larger class of cloud needs its own compiled program.
+    compiling = sum(work * (heavy > max(size, design.heavy)) for size, work in _COMPILATIONS.items())
+    best = int(np.argmin(cost + compiling))
     if not np.isfinite(cost[best]):
         return Forecast(design, math.inf)
-    replicates = math.ceil(design.replicates * more[best])
-    chosen = design.replace(
-        anchor=int(anchor[best]), light=int(light[best]), heavy=int(heavy[best]), replicates=replicates
+    sizes = {
+        "anchor": anchor,
+        "light": light,
+        "heavy": heavy,
+        "replicates": np.ceil(design.replicates * more),
+    }
+    return Forecast(
+        design.replace(**{name: int(size[best]) for name, size in sizes.items()}), float(cost[best])
     )
-    return Forecast(chosen, float(cost[best]))
+
+
+def forecast(now: Assessment, target: float, executor: Executor, *, any_anchor: bool) -> Forecast:
+    """The least further cost, with these steps or twice as many, given that the present runs are paid for."""
+    outlooks = [_outlook(now)]
+    if now.design.steps < MOST_STEPS:
+        outlooks.append(_with_twice_the_steps(outlooks[0], now.order, any_anchor))
+    return min((_cheapest(now, one, target, executor, any_anchor) for one in outlooks), key=lambda f: f.cost)
 
 
 def towards(design: Design, goal: Design) -> Design:
     """The next stage. A distant goal rests on rough figures, so part of the way is run first."""
+    if goal.steps > design.steps:
+        return design.with_more_steps(keeping_heavy=goal.anchor > 0)
     growth = goal.heavy * goal.replicates / (design.heavy * design.replicates)
     if (goal.light, goal.heavy) == (design.light, design.heavy):
         # More replicates waste nothing, so they go at most half of a long way before another look.

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxmc._equation.plan import ITERATED, MULTILEVEL
 from jaxmc._errors import SolveError
+from jaxmc._methods.layout import WIDE, first_block
 from jaxmc._solver.design import FEWEST_PARTICLES, FEWEST_RUNGS, MOST_STEPS, Design, Job, power_of_two
 from jaxmc._solver.diagnosis import failure, rare_failure
 from jaxmc._solver.options import Options
@@ -13,7 +14,6 @@ from jaxmc._solver.problem import Problem
 from jaxmc._solver.survey import Survey, has_grid, survey, with_finer_grid, with_fitted_grid
 from jaxmc._solver.tally import Tally
 
-_PILOT_PARTICLES = 1024
 _PATIENT_STEPS = 1024
 """A fault that this many steps do not cure is the model's."""
 _PATHS_APART = 0.3
@@ -48,16 +48,14 @@ class Stabiliser:
             heavy=FEWEST_PARTICLES,
         )
         wants_grid = options.grid and has_grid(self.problem)
-        wide = max(traits.noises, *traits.state, 1) > 16
-        if (
-            method == "particles"
-            and not wide
-            and (wants_grid or not self.problem.pairs(design.ladder[0].plan))
-        ):
-            design = design.replace(light=_PILOT_PARTICLES, heavy=_PILOT_PARTICLES)
         if wants_grid or design.tamed:
             design = self._resolved(design)
-        return with_fitted_grid(self.problem, design, self.surveyed()) if wants_grid else design
+        if wants_grid:
+            design = with_fitted_grid(self.problem, design, self.surveyed())
+        plan = design.plan(FEWEST_PARTICLES)
+        if method != "particles" or max(traits.noises, *traits.state, 1) > WIDE or self.problem.pairs(plan):
+            return design
+        return design.replace(light=first_block(plan), heavy=first_block(plan))
 
     def surveyed(self) -> Survey:
         """A survey with enough steps to resolve the model, or the error that says why there is none."""
