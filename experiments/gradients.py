@@ -23,17 +23,14 @@ STEPS = (64, 256, 1024, 4096)
 PARTICLES = 4096
 
 
-def programs(model: jaxmc.Model, plan: jaxmc.Plan) -> tuple[Any, Any]:
-    """The run, and the run with its gradient in all the parameters, each compiled."""
+def program(model: jaxmc.Model, plan: jaxmc.Plan, *, gradient: bool) -> Any:
+    """The compiled run, with or without its gradient in all the parameters."""
 
     def value(params: Any, key: jax.Array) -> jax.Array:
         return jaxmc.simulate(model.replace(params=params), None, plan, key).value.sum()
 
-    forward, reverse = (
-        jax.jit(function).lower(model.params, jax.random.key(0)).compile()
-        for function in (value, jax.value_and_grad(value))
-    )
-    return forward, reverse
+    function = jax.jit(jax.value_and_grad(value) if gradient else value)
+    return function.lower(model.params, jax.random.key(0)).compile()
 
 
 def best_seconds(functions: tuple[Callable[..., Any], ...], params: Any, repeats: int) -> np.ndarray:
@@ -57,7 +54,8 @@ def time_table(repeats: int) -> None:
     print("|---|---|---|--:|--:|--:|")
     for name, interaction, plan in cases:
         model = getattr(jaxmc.models, name)()
-        forward, reverse = 1e3 * best_seconds(programs(model, plan), model.params, repeats)
+        programs = (program(model, plan, gradient=False), program(model, plan, gradient=True))
+        forward, reverse = 1e3 * best_seconds(programs, model.params, repeats)
         cells = f"{forward:.1f} | {reverse:.1f} | {reverse / forward:.1f}"
         print(f"| `{name}` | {interaction} | `{plan.method}` | {cells} |", flush=True)
 
@@ -70,7 +68,7 @@ def memory_table() -> None:
         plans = (
             jaxmc.Plan(method, steps=steps, particles=PARTICLES, iterations=iterations) for steps in STEPS
         )
-        gradients = (programs(jaxmc.models.kuramoto(), plan)[1] for plan in plans)
+        gradients = (program(jaxmc.models.kuramoto(), plan, gradient=True) for plan in plans)
         sizes = [gradient.memory_analysis().temp_size_in_bytes / 1e6 for gradient in gradients]
         exponent = np.polyfit(np.log(STEPS), np.log(sizes), 1)[0]
         print(

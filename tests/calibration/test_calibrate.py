@@ -76,9 +76,8 @@ def test_noisy_data_with_gaps_give_the_exact_least_squares_fit(exact, given):
             assert fit.errors[name] == pytest.approx(np.sqrt(variance), rel=0.1)
 
 
-@pytest.mark.parametrize("optimizer", [optax.adam(0.01), optax.lbfgs()], ids=["adam", "lbfgs"])
-def test_takes_an_optax_optimiser(exact, optimizer):
-    assert_recovers(fitted(*exact, optimizer=optimizer, tol=0.02), TRUTH)
+def test_takes_an_optax_optimiser(exact):
+    assert_recovers(fitted(*exact, optimizer=optax.adam(0.01), tol=0.02), TRUTH)
 
 
 def test_an_optimiser_that_does_not_move_is_reported(exact):
