@@ -3,8 +3,8 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxmc._errors import ModelError
@@ -25,6 +25,18 @@ def chosen_component(component: int | None, state: tuple[int, ...], who: str) ->
             f"component={component!r}. Pass a component from 0 to {size - 1}."
         )
     return int(component) % size
+
+
+def _mass_above(masses: Array) -> Array:
+    """The mass above each node, and half of its own. Products in short runs beat XLA's running sum."""
+
+    def above(values: Array, own: float) -> Array:
+        order = np.arange(values.shape[-1])
+        counted = np.where(order[:, None] == order, own, order[:, None] > order)
+        return jnp.matmul(values, counted.astype(values.dtype), precision="highest")
+
+    runs = masses.reshape(-1, 1 << len(masses).bit_length() // 2)
+    return (above(runs, 0.5) + above(runs.sum(1), 0.0)[:, None]).reshape(-1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +66,6 @@ class Tail(Interaction):
             summarise=lambda cloud, weights, slot: Summary(
                 deposit(axes, linear, [cloud.reshape(len(cloud), -1)[:, i]], weights)
             ),
-            prepare=lambda masses: Summary(jax.lax.cumsum(masses.mass, reverse=True) - masses.mass / 2),
+            prepare=lambda masses: Summary(_mass_above(masses.mass)),
             evaluate=lambda table, x: interpolate(axes, linear, table.mass, [x.reshape(-1)[i]]),
         )

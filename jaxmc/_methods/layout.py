@@ -188,6 +188,6 @@ def roomy_layout(plan: Plan, traits: Traits, pairs: bool) -> Layout:
         levels=_round_up(plan.levels, 8, 3) if plan.method in MULTILEVEL else 1,
         iterations=_round_up(plan.iterations, 128, 4) if iterated else 1,
         depth=_round_up(exact.depth, 16, 2) if iterated else _round_up(depth, 8, 2),
-        steps=_round_up(exact.steps, 32 if pairs else 256, 4) if iterated else 0,
+        steps=_round_up(exact.steps, 32 if pairs else 256 if plan.grid is None else 64, 4) if iterated else 0,
         records=RECORDS,
     )

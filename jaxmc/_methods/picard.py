@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxmc._interactions.calls import real
+from jaxmc._interactions.fusion import stored
 from jaxmc._interactions.summary import Summaries, add, add_compensated, blend, put, scale, take, zeros
 from jaxmc._methods.clouds import Block, Clouds, Measure
 from jaxmc._methods.outcome import LevelStatistics, Outcome, level_statistics
@@ -59,8 +60,8 @@ def _run_block(
     """A block's Euler paths under the frozen measure, added to its cloud's history."""
 
     def note(sums: tuple[Measure, Measure], cloud: Array, step: Any) -> tuple[Measure, Measure]:
-        running, lost = take(sums, step)
-        return put(sums, step, add_compensated(running, lost, clouds.summarise(block, cloud, step)))
+        (running, lost), part = stored((take(sums, step), clouds.summarise(block, cloud, step)))
+        return put(sums, step, add_compensated(running, lost, part))
 
     def advance(step: Any, carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
         cloud, paths, sums = carry

@@ -113,9 +113,10 @@ class Design:
         if self.grid is not None:
             found["grid"] = (rung, [Job(rung.plan.replace(grid=self.grid.degraded()))])
         if self.method in ITERATED:
-            # On a coarse grid the iteration ends sooner than on a fine one, so this takes the finest.
-            top = self.ladder[0]
-            found["iterations"] = (top, [top._replace(skipped=max(2, self.warm_iterations // 4))])
+            # With K steps the plain iteration is exact after K rounds, so few steps would flatter it.
+            least = min(self.steps, max(16, 2 * self.warm_iterations))
+            rung = [job for job in self.ladder if job.plan.finest_steps >= least][-1]
+            found["iterations"] = (rung, [rung._replace(skipped=2 + self.warm_iterations // 8)])
         return found
 
     @property

@@ -17,7 +17,7 @@ ACCEPTED = 0.85
 
 _AIM = 0.8
 _BIAS = 0.55
-_BIAS_SHARES = {"steps": 0.4, "iterations": 0.12, "grid": 0.12}
+_BIAS_SHARES = {"steps": 0.4, "iterations": 0.25, "grid": 0.12}
 
 
 class Step(NamedTuple):

@@ -43,7 +43,7 @@ class Stabiliser:
             relaxation=options.relaxation if iterated else 1.0,
             jitter=traits.uses_time,
             tamed=bool(options.tamed),
-            iterations=1 if not iterated else 6 if options.relaxation == 1 else 12,
+            iterations=1 if not iterated else 6 if options.relaxation == 1 else 16,
             light=FEWEST_PARTICLES,
             heavy=FEWEST_PARTICLES,
         )

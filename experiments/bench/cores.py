@@ -1,0 +1,51 @@
+"""One core against two, in processes that are pinned to them; and the bytes that devices exchange."""
+
+import os
+import subprocess
+import sys
+
+import jax
+
+import jaxmc
+from experiments.bench.timing import least_seconds
+from experiments.tables import print_header, print_row
+from jaxmc._solver.batch import compile_job
+from jaxmc._solver.design import Job
+from jaxmc._solver.devices import Devices
+from jaxmc._solver.problem import Problem
+
+_WAYS = {
+    "one core": (1, 1),
+    "two cores, one device (the default)": (2, 1),
+    "two cores, one device each": (2, 2),
+}
+
+
+def _seconds(cores: int, devices: int) -> float:
+    chosen = sorted(os.sched_getaffinity(0))[:cores]
+    command = [sys.executable, "-m", __name__]
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
+    pinned = f"import os, sys; os.sched_setaffinity(0, {chosen}); os.execv(sys.executable, {command})"
+    return float(subprocess.check_output([sys.executable, "-c", pinned], env=environment))
+
+
+def _bytes() -> None:
+    plan = jaxmc.Plan("particles", steps=64, particles=1024)
+    batch = compile_job(Problem.of(jaxmc.models.polynomial(), None, 0), Devices.of(), Job(plan))(0, 1)
+    each, once = (sum(array.nbytes for array in jax.tree.leaves(part)) for part in batch)
+    print(
+        f"\nIn a round, a device sends {each} bytes for each replicate and {once} more, for a scalar model."
+    )
+
+
+def main() -> None:
+    if hasattr(os, "sched_getaffinity") and len(os.sched_getaffinity(0)) > 1:
+        print_header("`polynomial` to 6e-4, warm.", "Run on", "Seconds", "Speed")
+        seconds = [_seconds(*way) for way in _WAYS.values()]
+        for name, time in zip(_WAYS, seconds, strict=True):
+            print_row(name, f"{time:.2f}", f"{seconds[0] / time:.2f}×")
+    _bytes()
+
+
+if __name__ == "__main__":
+    print(*least_seconds(lambda: jaxmc.solve(jaxmc.models.polynomial(), tol=6e-4, key=0), rounds=4))

@@ -1,0 +1,79 @@
+"""The inner loops against bare versions of them, and their memory."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+import jaxmc
+from experiments.bench.timing import least_seconds
+from experiments.tables import print_header, print_row
+from jaxmc._interactions.base import Setting
+from jaxmc._solver.batch import compile_job
+from jaxmc._solver.design import Job
+from jaxmc._solver.devices import Devices
+from jaxmc._solver.problem import Problem
+
+_PARTICLES, _STEPS, _PAIRS = 2**17, 64, 16384
+_GAUSSIAN = jaxmc.Kernel(lambda x, y, p: jnp.exp(-0.5 * (x - y) ** 2))
+
+
+def _bare_scan(model: jaxmc.Model) -> Callable[[], Any]:
+    """Draws the noise with the fastest generator and evaluates the coefficients, under a fixed m."""
+
+    def step(x: jax.Array, key: jax.Array) -> tuple[jax.Array, None]:
+        b, sigma = (f(0.0, x, jnp.array([0.6, 0.8]), model.params) for f in (model.drift, model.diffusion))
+        return x + b / _STEPS + sigma * _STEPS**-0.5 * jax.random.normal(key, x.shape), None
+
+    keys = jax.random.split(jax.random.key(0, impl="philox4x32"), _STEPS)
+    scan = jax.jit(lambda x, keys: jax.lax.scan(step, x, keys)[0])
+    return functools.partial(scan, jnp.full(_PARTICLES, model.initial), keys)
+
+
+def _steps() -> None:
+    print_header("A particle step, in ns.", "Model", "Sampler", "jaxmc", "Bare scan", "Ratio")
+    for name in ("kuramoto", "polynomial"):
+        model = getattr(jaxmc.models, name)()
+        for sampler in ("sobol", "random"):
+            plan = jaxmc.Plan("particles", steps=_STEPS, particles=_PARTICLES, sampler=sampler)
+            run = compile_job(Problem.of(model, None, 0), Devices.of(jax.devices()[0]), Job(plan))
+            count = 1 if jax.default_backend() == "cpu" else 16
+            ours, bare = least_seconds(functools.partial(run, 0, count), _bare_scan(model))
+            ours, bare = ours * 1e9 / (count * _PARTICLES * _STEPS), bare * 1e9 / (_PARTICLES * _STEPS)
+            print_row(f"`{name}`", sampler, f"{ours:.1f}", f"{bare:.1f}", f"{ours / bare:.2f}")
+
+
+def _tiled_sum(cloud: jax.Array) -> jax.Array:
+    operator = _GAUSSIAN.operator(Setting(None, (), None, 1))
+    summary = operator.summarise(cloud, jnp.full(len(cloud), 1 / len(cloud)), 0)
+    return jax.vmap(functools.partial(operator.evaluate, summary))(cloud)
+
+
+def _plain_sum(cloud: jax.Array) -> jax.Array:
+    return jax.vmap(lambda x: _GAUSSIAN.k(x, cloud, None).mean())(cloud)
+
+
+def _megabytes(model: jaxmc.Model, plan: jaxmc.Plan) -> str:
+    program = jax.jit(lambda model: jaxmc.simulate(model, None, plan, 0).value).lower(model).compile()
+    return f"{program.memory_analysis().temp_size_in_bytes / 1e6:.2f}"
+
+
+def main() -> None:
+    _steps()
+    cloud = jax.random.normal(jax.random.key(0), (_PAIRS,))
+    tiled, plain = least_seconds(*(functools.partial(jax.jit(f), cloud) for f in (_tiled_sum, _plain_sum)))
+    print_header(
+        f"The direct sum of a Gaussian kernel, in ns per pair, N = {_PAIRS}.", "jaxmc", "Plain vmap", "Speed"
+    )
+    print_row(f"{tiled * 1e9 / _PAIRS**2:.2f}", f"{plain * 1e9 / _PAIRS**2:.2f}", f"{plain / tiled:.2f}×")
+
+    print_header("Working memory of `simulate`, as XLA plans it.", "Run", "MB")
+    plan = jaxmc.Plan("particles", steps=4, particles=10**5)
+    print_row("direct sum over 10^5 × 10^5 pairs", _megabytes(jaxmc.models.aggregation(), plan))
+    for power in (6, 7):
+        plan = jaxmc.Plan("iterated-mlmc", steps=8, particles=[10**power, 10**power // 4], iterations=4)
+        print_row(
+            f"`iterated-mlmc` with `Moments`, 10^{power} particles", _megabytes(jaxmc.models.kuramoto(), plan)
+        )

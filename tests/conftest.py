@@ -1,0 +1,16 @@
+import os
+
+import pytest
+
+# One thread for BLAS, since the tests already run one process on each core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_compile_cache(tmp_path_factory):
+    """Commands that the tests start share a cache, and leave the user's alone."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        patch.delenv("JAXMC_CACHE_DIR", raising=False)
+        patch.delenv("JAXMC_NO_CACHE", raising=False)
+        yield
