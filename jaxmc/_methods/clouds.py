@@ -16,7 +16,7 @@ from jaxmc._interactions.summary import Summaries, scale, take
 from jaxmc._methods.layout import Layout, Sizes
 from jaxmc._scheme.euler import euler_step
 from jaxmc._scheme.keys import Stream
-from jaxmc._scheme.noise import Noise, Pending
+from jaxmc._scheme.noise import Noise, Pending, stretch_of
 from jaxmc._scheme.probes import Probe
 from jaxmc._scheme.sobol import LANES
 
@@ -63,7 +63,7 @@ class Clouds:
     def measure_shape(self) -> Measure:
         """The shapes in a measure."""
         block = Block(None, 0, 1, 1.0, 0)  # type: ignore[arg-type]
-        return jax.eval_shape(lambda: self.summarise(block, self.empty_clouds(), 0))
+        return jax.eval_shape(lambda: self.summarise(block, self.empty_clouds(), 0, self.counted(block)))
 
     def empty_clouds(self, *lead: int) -> Array:
         """Room for the states of blocks."""
@@ -78,24 +78,49 @@ class Clouds:
         """How many blocks hold `count` particles."""
         return (count + (self.layout.block - 1)) // self.layout.block
 
-    def block(self, streams: Stream, iteration: Any, level: Any, coarse: Any, index: Any, slot: Any) -> Block:
+    def block(
+        self,
+        streams: Stream,
+        iteration: Any,
+        level: Any,
+        coarse: Any,
+        index: Any,
+        slot: Any,
+        excess: Any = 0.0,
+    ) -> Block:
         """Block `index` of the fine cloud (coarse = 0) or the coarse cloud (coarse = 1) of a level."""
         count, first = take(take((self.sizes.counts, self.sizes.firsts), iteration), level)
         before = index * self.layout.block
-        noise = Noise(self.layout.sampler, take(streams, level), first + before, self.layout.block)
-        weight = jnp.asarray(1 - 2 * coarse, float) / count.astype(float)
+        # With an odd factor in the step count, the path's first dimension is not its end point.
+        stretch = jnp.where(self.sizes.roots == 1, stretch_of(self.layout.sampler, self.traits.noises), 1.0)
+        noise = Noise(self.layout.sampler, take(streams, level), first + before, self.layout.block, stretch)
+        weight = jnp.asarray(1 - 2 * coarse, float) / (count.astype(float) + excess)
         return Block(noise, self.sizes.depth + level - coarse, count - before, weight, slot)
 
     def start(self, block: Block) -> Array:
         """The block's initial states."""
         return block.noise.initial(self.model.initial, self.model.params)
 
-    def summarise(self, block: Block, cloud: Array, step: Any) -> Measure:
+    def counted(self, block: Block) -> Array:
+        """1 for each particle that belongs to the cloud, and 0 for the rest of the block."""
+        return (jnp.arange(self.layout.block) < stored(block.used)).astype(float)
+
+    def masses(self, block: Block) -> tuple[Array, Array]:
+        """The particles' relative weights, and how far their sum is above their count.
+
+        A cloud is divided by its whole sum, so its mass is exactly 1.
+        """
+        counted = self.counted(block)
+        if stretch_of(self.layout.sampler, self.traits.noises) == 1:
+            return counted, jnp.zeros((), float)
+        masses = stored(counted * block.noise.importance(self.model.initial.dimensions, self.traits.noises))
+        return masses, (masses - counted).sum()
+
+    def summarise(self, block: Block, cloud: Array, step: Any, masses: Array) -> Measure:
         """The block's share of the measure at a step of its own grid."""
-        counted = (jnp.arange(self.layout.block) < stored(block.used)).astype(float)
-        field = self.operator.summarise(cloud, counted, 2 * block.slot + (step & 1))
+        field = self.operator.summarise(cloud, masses, 2 * block.slot + (step & 1))
         return scale(
-            Measure(field, self.probe.summarise(self.observable, cloud, counted, field)), block.weight
+            Measure(field, self.probe.summarise(self.observable, cloud, masses, field)), block.weight
         )
 
     def advance(

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxmc._interactions.fusion import stored
 from jaxmc._interactions.summary import Summaries, add, add_compensated, blend, put, take, total, zeros
 from jaxmc._methods.clouds import Block, Clouds, Measure
 from jaxmc._methods.outcome import Outcome, level_statistics
@@ -43,18 +44,32 @@ def run_coupled(clouds: Clouds, words: Words) -> Outcome:
     def pick(values: list[Any], grid: Any) -> Any:
         return values[grid] if loops.is_fixed(grid) else take(jnp.stack(values), grid)
 
-    def block_on(grid: Any, index: Any) -> Block:
+    def block_on(grid: Any, index: Any, excess: Array) -> Block:
         coarse = (index >= pick(fine_blocks, grid)).astype(jnp.int32) if layout.levels > 1 else 0
         within = index - coarse * pick(fine_blocks, grid)
-        return clouds.block(level_streams, 0, grid + coarse, coarse, within, pick(starts, grid) + index)
+        level, slot = grid + coarse, pick(starts, grid) + index
+        return clouds.block(level_streams, 0, level, coarse, within, slot, take(excess, level))
+
+    def weigh(grid: Any, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        def one(index: Any, _: Array, excess: Array) -> tuple[Array, Array]:
+            masses, more = clouds.masses(block_on(grid, index, excess))
+            return masses, put(excess, grid, take(excess, grid) + more * (index < pick(fine_blocks, grid)))
+
+        return loops.update_rows(found[0], pick(starts, grid), pick(on_grid, grid), one, found[1])
+
+    unweighed = (jnp.zeros((layout.blocks, layout.block), float), jnp.zeros(layout.levels, float))
+    masses, excess = loops.unrolled(grids, weigh, unweighed)
 
     def move(grid: Any, sweep: _Sweep, step: Any, change: Any, when: Any = True) -> _Sweep:
         """Bring the blocks on a grid to its `step`, and note their measure there."""
 
         def one(index: Any, cloud: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
-            block = block_on(grid, index)
+            block = block_on(grid, index, excess)
             cloud, paths = change(block, cloud, carry[0])
-            (running, lost), part = carry[1], clouds.summarise(block, cloud, step)
+            (running, lost), part = (
+                carry[1],
+                clouds.summarise(block, cloud, step, stored(take(masses, block.slot))),
+            )
             if layout.blocks > _MOST_PLAIN_BLOCKS:
                 return cloud, (paths, add_compensated(running, lost, part))
             return cloud, (paths, (add(running, part), lost))
@@ -111,12 +126,14 @@ def run_coupled(clouds: Clouds, words: Words) -> Outcome:
     last = measure_at(sweep.latest, sizes.finest_steps).record
     coarse_starts = [starts[0], *(a + b for a, b in zip(starts[:-1], fine_blocks, strict=False))]
     ends = jnp.take(sweep.states, jnp.array([starts, coarse_starts]).T, axis=0, mode="clip")
-    statistics = level_statistics(clouds, ends, sizes.counts[0])
+    end_masses = jnp.take(masses, jnp.array(starts), axis=0, mode="clip")
+    statistics = level_statistics(clouds, ends, end_masses)
     by_iteration, statistics = jax.tree.map(lambda array: array[None], (last, statistics))
     return Outcome(
         path=put(sweep.records, sizes.finest_steps // sizes.stride, last),
         by_iteration=by_iteration,
         statistics=statistics,
         final=take(ends[:, 0], sizes.levels - 1),
+        final_masses=take(end_masses, sizes.levels - 1),
         finite=jnp.isfinite(sweep.states).all(),
     )

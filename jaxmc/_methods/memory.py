@@ -19,7 +19,7 @@ _TABLE_ALLOWANCE = 1024
 def bytes_needed(layout: Layout, traits: Traits, pairs: bool) -> int:
     """An estimate of the peak memory of one run."""
     state, output = math.prod(traits.state), math.prod(traits.output)
-    per_particle = 3 * state + (layout.depth + 3) * traits.noises
+    per_particle = 3 * state + 1 + (layout.depth + 3) * traits.noises
     measure = output + _TABLE_ALLOWANCE + pairs * layout.slots * layout.block * (state + 1)
     if layout.iterated:
         words = layout.block * per_particle + 6 * (layout.steps + 1) * measure

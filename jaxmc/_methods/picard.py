@@ -4,6 +4,7 @@ Iteration m solves an ordinary SDE whose law is frozen at the measure of iterati
 particles are then independent, so they stream through one block at a time.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +26,8 @@ class _Pass(NamedTuple):
 
     measure: Measure
     ends: Array
+    masses: Array
+    """With `ends`, each cloud's first block at the horizon."""
     slot: Any
     finite: Array
 
@@ -40,10 +43,10 @@ def _guess(clouds: Clouds, words: Words) -> Summaries:
 
         def at(t: Array) -> Summaries:
             if model.guess is None:
-                return clouds.summarise(block, clouds.start(block), 0).field
+                return clouds.summarise(block, clouds.start(block), 0, clouds.counted(block)).field
             guess = model.guess
             cloud = jax.vmap(lambda key: real(guess(key, t, model.params)))(block.noise.keys())
-            return clouds.summarise(block, cloud, 0).field
+            return clouds.summarise(block, cloud, 0, clouds.counted(block)).field
 
         # A guess is only a starting point, so it is drawn at a few times and held between them.
         drawn = jax.vmap(at)(model.horizon * jnp.linspace(0, 1, 17))
@@ -55,12 +58,12 @@ def _guess(clouds: Clouds, words: Words) -> Summaries:
 
 
 def _run_block(
-    clouds: Clouds, block: Block, gap: Any, frozen: Summaries, sums: tuple[Measure, Measure]
+    clouds: Clouds, block: Block, masses: Array, gap: Any, frozen: Summaries, sums: tuple[Measure, Measure]
 ) -> tuple[Array, tuple[Measure, Measure]]:
     """A block's Euler paths under the frozen measure, added to its cloud's history."""
 
     def note(sums: tuple[Measure, Measure], cloud: Array, step: Any) -> tuple[Measure, Measure]:
-        (running, lost), part = stored((take(sums, step), clouds.summarise(block, cloud, step)))
+        (running, lost), part = stored((take(sums, step), clouds.summarise(block, cloud, step, masses)))
         return put(sums, step, add_compensated(running, lost, part))
 
     def advance(step: Any, carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
@@ -83,21 +86,28 @@ def _multilevel_pass(clouds: Clouds, level_streams: Stream, iteration: Any, froz
         level, coarse = (number + 1) >> 1, number & 1
         gap = sizes.levels - 1 - level + coarse
 
-        def add_block(index: Any, carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-            sums, first, finite = carry
+        def add_block(index: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            sums, first, excess, finite = carry
             block = clouds.block(level_streams, iteration, level, coarse, index, state.slot + index)
-            cloud, sums = _run_block(clouds, block, gap, frozen, sums)
-            return sums, jnp.where(index == 0, cloud, first), finite & jnp.isfinite(cloud).all()
+            masses, more = clouds.masses(block)
+            cloud, sums = _run_block(clouds, block, masses, gap, frozen, sums)
+            first = jax.tree.map(functools.partial(jnp.where, index == 0), (cloud, masses), first)
+            return sums, first, excess + more, finite & jnp.isfinite(cloud).all()
 
-        blocks = clouds.blocks_in(take(take(sizes.counts, iteration), level))
+        count = take(take(sizes.counts, iteration), level)
+        blocks = clouds.blocks_in(count)
         most = clouds.blocks_in(sizes.counts[:, level].max()) if loops.is_fixed(level) else blocks
-        start = ((empty, empty), clouds.empty_clouds(), state.finite)
-        (history, _), first, finite = loops.bounded(blocks, most, add_block, start)
-        measure = add(state.measure, on_finest_grid(history, gap))
-        return _Pass(measure, put(state.ends, 2 * level + coarse, first), state.slot + blocks, finite)
+        start = ((empty, empty), (state.ends[0], state.masses[0]), jnp.zeros((), float), state.finite)
+        (history, _), first, excess, finite = loops.bounded(blocks, most, add_block, start)
+        measure = add(
+            state.measure, scale(on_finest_grid(history, gap), 1 / (1 + excess / count.astype(float)))
+        )
+        ends, masses = put((state.ends, state.masses), 2 * level + coarse, first)
+        return _Pass(measure, ends, masses, state.slot + blocks, finite)
 
     slot = jnp.asarray((iteration + 1) % layout.generations * layout.blocks, jnp.int32)
-    start = _Pass(empty, clouds.empty_clouds(2 * layout.levels), slot, jnp.array(True))
+    ends = clouds.empty_clouds(2 * layout.levels)
+    start = _Pass(empty, ends, jnp.zeros(ends.shape[:2], float), slot, jnp.array(True))
     return loops.unrolled(2 * sizes.levels - 1, add_cloud, start)
 
 
@@ -114,13 +124,14 @@ def run_picard(clouds: Clouds, words: Words) -> Outcome:
         # A running mean over the averaged iterations; before them, the latest alone.
         place = jnp.maximum(iteration - (sizes.iterations - sizes.averaged), 0)
         ends = new.ends.reshape(layout.levels, 2, *new.ends.shape[1:])
-        statistics = level_statistics(clouds, ends, take(sizes.counts, iteration))
+        statistics = level_statistics(clouds, ends, new.masses[::2])
         share = 1 / (place + 1).astype(float)
         return blend(field, new.measure.field, sizes.relaxation), Outcome(
             path=add(scale(outcome.path, 1 - share), scale(path, share)),
             by_iteration=put(outcome.by_iteration, iteration, take(path, layout.records)),
             statistics=put(outcome.statistics, iteration, statistics),
             final=take(ends[:, 0], sizes.levels - 1),
+            final_masses=take(new.masses[::2], sizes.levels - 1),
             finite=outcome.finite & new.finite,
         )
 
@@ -131,6 +142,7 @@ def run_picard(clouds: Clouds, words: Words) -> Outcome:
         by_iteration=zeros(record, layout.iterations),
         statistics=LevelStatistics(table, table, table),
         final=clouds.empty_clouds(),
+        final_masses=jnp.zeros(layout.block, float),
         finite=jnp.array(True),
     )
     first, stop = (int(n) if loops.is_fixed(n) else n for n in (sizes.skipped, sizes.iterations))

@@ -1,6 +1,7 @@
 """The random inputs of a block of particles: initial values and Brownian increments."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -17,6 +18,9 @@ from jaxmc._scheme.sobol import LANES, scrambled, sobol_points
 
 Pending = Float[Array, "slots r rows lanes"]
 """Halves of Brownian increments that are still to come."""
+
+_STRETCH = 0.3
+_MOST_STRETCHED = 4
 
 
 def _philox_keys(words: Words, dimensions: Array, rows: Array) -> tuple[Array, Array]:
@@ -44,6 +48,16 @@ def _centred(bits: Array) -> Array:
     return (signed.astype(float) + 0.5) * 2.0 ** (dropped - 31)
 
 
+def stretch_of(sampler: str, noises: int) -> float:
+    """The factor c by which the Brownian path's end point is drawn too wide, for a weight to undo.
+
+    Sobol points gain little on an integrand that grows without bound at the edge of the cube, as a
+    moment of a lognormal law does. Times the weight, it falls to zero there. For one that does not
+    grow, the variance rises by about a tenth. With many noises no one end point matters that much.
+    """
+    return 1 + _STRETCH / math.sqrt(noises) if sampler == "sobol" and noises <= _MOST_STRETCHED else 1.0
+
+
 @dataclasses.dataclass(frozen=True)
 class Noise:
     """The inputs of the `size` particles from number `first` on, in one stream."""
@@ -52,6 +66,7 @@ class Noise:
     stream: Stream
     first: Any
     size: int
+    stretch: Any = 1.0
 
     @property
     def particles(self) -> UInt32[Array, " n"]:
@@ -81,6 +96,11 @@ class Noise:
         uniform = self.uniform(self.stream.initial, 0, law.dimensions)
         return jax.vmap(law.draw, (1, 0, None))(uniform, self.keys(), params)
 
+    def importance(self, skip: int, noises: int) -> Float[Array, " n"]:
+        """The density of a standard normal end point over that of the stretched one: c exp((1 - c²) z² / 2)."""
+        z = standard_normal(self.uniform(self.stream.increments, skip, noises))
+        return self.stretch**noises * jnp.exp((1 - self.stretch**2) / 2 * jnp.square(z).sum(0))
+
     def jitter(self, step: Any) -> Float[Array, " n"]:
         """Where within a step each particle reads the time: a randomly shifted lattice on (0, 1)."""
         shift = self.stream.increments[0] + jnp.asarray(step, jnp.uint32) * np.uint32(0x91E10DA5)
@@ -108,7 +128,7 @@ class Noise:
             parent = jnp.maximum(j - 1, 0)
             intervals = (roots << parent).astype(jnp.int32)
             node = jnp.where(j == 0, 0, intervals) + (step >> (depth - parent))
-            spread = jnp.where(j == 0, 1.0, 0.5) * jax.lax.rsqrt(intervals.astype(float))
+            spread = jnp.where(j == 0, self.stretch, 0.5) * jax.lax.rsqrt(intervals.astype(float))
             spread, shared = stored(
                 (spread, self._shared(self.stream.increments, skip + node * count, count))
             )

@@ -54,14 +54,17 @@ def _share(
     @jax.jit
     def one(key: Words) -> Outcome:
         outcome = run_engine(clouds, key)
-        return outcome._replace(final=outcome.final[:PARTICLES])
+        return outcome._replace(
+            final=outcome.final[:PARTICLES], final_masses=outcome.final_masses[:PARTICLES]
+        )
 
     if devices.on_cpu:
         empty = zeros(jax.eval_shape(one, keys[0]), len(keys))
         outcomes = jax.lax.fori_loop(0, each, lambda i, done: put(done, i, one(take(keys, i))), empty)
     else:
         outcomes = jax.vmap(one)(keys)
-    return outcomes._replace(final=None), glance(problem.observable, outcomes.final[0])
+    seen = glance(problem.observable, outcomes.final[0], outcomes.final_masses[0])
+    return outcomes._replace(final=None, final_masses=None), seen
 
 
 def _program(problem: Problem, layout: Layout, devices: Devices, *arguments: Any) -> Any:

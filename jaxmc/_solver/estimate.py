@@ -68,13 +68,18 @@ def _ladder_levels(design: Design, tallies: Mapping[Job, Tally]) -> Levels:
     means = [0.0, *(tallies[job].ends.mean(0) for job in jobs)]
     values = [0.0, *(tallies[job].glance.values.astype(float) for job in jobs)]
     changes = [np.ravel(np.subtract(fine, coarse)) for coarse, fine in itertools.pairwise(means)]
+    masses = tallies[jobs[0]].glance.masses
+
+    def variance(samples: np.ndarray) -> float:
+        return np.average(np.square(samples - np.average(samples, 0, masses)), 0, masses).max()
+
     return Levels(
         steps=np.array([job.plan.steps for job in jobs]),
         particles=np.array(
             [design.heavy if job == design.ladder[design.anchor] else design.light for job in jobs]
         ),
         mean=np.array([change[np.abs(change).argmax()] for change in changes]),
-        variance=np.array([np.subtract(b, a).var(0, ddof=1).max() for a, b in itertools.pairwise(values)]),
+        variance=np.array([variance(np.subtract(b, a)) for a, b in itertools.pairwise(values)]),
     )
 
 

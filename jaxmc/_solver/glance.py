@@ -19,6 +19,7 @@ class Glance(NamedTuple):
     """The state and the observable are flattened."""
 
     states: Any
+    masses: Any
     values: Any
     jump: Any
     """For an entry that is flat in places, what one particle that lands elsewhere could add to it."""
@@ -26,9 +27,8 @@ class Glance(NamedTuple):
     """How a relative change of the state, such as rounding, moves the mean."""
 
 
-def glance(observable: Observable, cloud: Float[Array, "n *state"]) -> Glance:
+def glance(observable: Observable, cloud: Float[Array, "n *state"], masses: Float[Array, " n"]) -> Glance:
     """The observable on a cloud, on copies stretched about its centre, and on copies barely moved."""
-    cloud = cloud[:PARTICLES]
     centre = cloud.mean(0)
     copies = [cloud, *(centre + stretch * (cloud - centre) for stretch in _STRETCHES[1:])]
     copies += [cloud * (1 + _NUDGE), cloud * (1 - _NUDGE)]
@@ -43,4 +43,4 @@ def glance(observable: Observable, cloud: Float[Array, "n *state"]) -> Glance:
     flat = (values[0, 1:] == values[0, :-1]).astype(float).mean(0) > 0.25
     slopes = (values[-2] - values[-1]) / (2 * _NUDGE)
     sensitivity = jnp.abs(jnp.where(jnp.isfinite(slopes), slopes, 0).mean(0))
-    return Glance(cloud.reshape(len(cloud), -1), values[0], jnp.where(flat, jump, 0), sensitivity)
+    return Glance(cloud.reshape(len(cloud), -1), masses, values[0], jnp.where(flat, jump, 0), sensitivity)

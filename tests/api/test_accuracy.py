@@ -23,7 +23,6 @@ SEEDS = 20
         ("aggregation", 2e-3, {}),
         ("kuramoto", 1e-2, THE_PAPER),
         ("polynomial", 4e-2, {"method": "iterated-mlmc"}),
-        ("burgers 0.7", 2e-2, {"method": "iterated-mlmc"}),
     ],
 )
 def test_the_error_is_within_the_tolerance_and_the_intervals_cover(name, tol, options):
@@ -38,6 +37,7 @@ def test_the_error_is_within_the_tolerance_and_the_intervals_cover(name, tol, op
     [
         ("polynomial", 3e-2, {"method": "picard"}),
         ("polynomial", 3e-2, {"method": "picard-growing"}),
+        ("burgers 0.7", 2e-2, {"method": "iterated-mlmc"}),
         ("burgers 0.5", 3e-3, {"method": "coupled-mlmc"}),
         (
             "burgers 0.4",
