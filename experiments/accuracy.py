@@ -43,27 +43,29 @@ def score(problem: Problem, tol: float, seeds: int, **options: Any) -> Score:
 
 def rows() -> Iterator[tuple[str, dict[str, Any], tuple[float, ...]]]:
     """A problem, the options of `solve`, and tolerances."""
-    loose = {"kuramoto": (0.01, 0.003), "polynomial": (0.03, 0.01)} | dict.fromkeys(BURGERS, (0.02, 0.007))
-    tight = {"kuramoto": (3e-4, 3e-5), "polynomial": (3e-3, 1e-3)} | dict.fromkeys(BURGERS, (3e-3, 1e-3))
-    others = {"oscillators": 1e-4, "aggregation": 1e-3, "double_well": 5e-3, "linear": 1e-3}
-    for name, tolerances in tight.items():
-        yield name, {}, tolerances
-    for name, tol in (others | {"geometric": 1e-3, "cucker_smale": 3e-4}).items():
-        yield name, {}, (tol,)
-    for name, tolerances in loose.items():
-        yield name, {"method": "iterated-mlmc"}, tolerances
-    for name in ("kuramoto", "polynomial", "burgers 0.4"):
-        coarse, fine = loose[name]
-        yield name, THE_PAPER, (coarse,)
-        yield name, {"method": "coupled-mlmc"}, (fine, fine / 3)
-        yield name, {"sampler": "random"}, (fine,)
-        yield name, {"method": "particles", "sampler": "random", "extrapolate": False}, (coarse,)
-        yield name, {"method": "picard"}, (coarse,)
-        yield name, {"method": "picard-growing"}, (coarse,)
-    yield "kuramoto", THE_PAPER | {"relaxation": 1.0}, (0.01,)
-    yield "burgers 0.4", {"grid": False}, (0.005,)
-    yield "aggregation", {"grid": False}, (0.005,)
-    yield "polynomial", {"tamed": True}, (0.003,)
+    yield "kuramoto", {}, (3e-4, 3e-5)
+    yield "polynomial", {}, (3e-3, 3e-4)
+    yield from ((name, {}, (3e-3, 1e-3)) for name in BURGERS)
+    others = {"oscillators": 3e-4, "aggregation": 1e-3, "double_well": 5e-3, "linear": 1e-3}
+    yield from (
+        (name, {}, (tol,)) for name, tol in (others | {"geometric": 1e-3, "cucker_smale": 1e-3}).items()
+    )
+
+    yield "kuramoto", {"method": "iterated-mlmc"}, (0.003, 0.001)
+    yield "polynomial", {"method": "iterated-mlmc"}, (0.03, 0.01)
+    yield "burgers at all three", {"method": "iterated-mlmc"}, (0.04, 0.02)
+    yield "kuramoto", THE_PAPER | {"relaxation": 1.0}, (0.005,)
+    for name, tol in {"kuramoto": 0.002, "polynomial": 0.005, "burgers 0.4": 0.005}.items():
+        yield name, {"method": "coupled-mlmc"}, (tol,)
+        yield name, {"sampler": "random"}, (tol,)
+        yield name, {"method": "particles", "sampler": "random", "extrapolate": False}, (2 * tol,)
+    for method in ("picard", "picard-growing"):
+        yield "kuramoto", {"method": method}, (0.003,)
+        yield "polynomial", {"method": method}, (0.03,)
+        yield "burgers 0.4", {"method": method}, (0.04,)
+    yield "burgers 0.4", {"grid": False}, (0.007,)
+    yield "aggregation", {"grid": False}, (0.007,)
+    yield "polynomial", {"tamed": True}, (0.001,)
 
 
 def main() -> None:

@@ -17,7 +17,7 @@ class Problem(NamedTuple):
     truth: Any
 
 
-def _burgers(threshold: float) -> Callable[[], Problem]:
+def _burgers(threshold: Any) -> Callable[[], Problem]:
     return lambda: Problem(models.burgers(threshold=threshold), references.burgers_tail(threshold))
 
 
@@ -36,6 +36,7 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
     "burgers 0.4": _burgers(0.4),
     "burgers 0.5": _burgers(0.5),
     "burgers 0.7": _burgers(0.7),
+    "burgers at all three": _burgers(np.array([0.4, 0.5, 0.7])),
     "oscillators": lambda: Problem(models.oscillators(), references.oscillators()[0]),
     "aggregation": lambda: Problem(models.aggregation(), references.aggregation()[1]),
     "double_well": lambda: Problem(models.double_well(), references.double_well().mean),

@@ -1,9 +1,15 @@
+import importlib.metadata
 import os
 
 import pytest
 
 # One thread for BLAS, since the tests already run one process on each core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Most of the tests' time is compilation, and these halve it. XLA aborts on a flag that it does not know.
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+    )
 
 
 @pytest.fixture(scope="session", autouse=True)

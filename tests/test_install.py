@@ -25,7 +25,14 @@ def test_an_installed_copy_solves(route, tmp_path, pytestconfig):
         subprocess.run([*PIP, "wheel", *OFFLINE, "-w", tmp_path, source], check=True)
         (package,) = tmp_path.glob("*.whl")
     elif shutil.which("git"):
-        author = ["-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false"]
+        author = [
+            "-c",
+            "user.name=test",
+            "-c",
+            "user.email=test@example.invalid",
+            "-c",
+            "commit.gpgsign=false",
+        ]
         for arguments in (["init", "-q"], ["add", "."], [*author, "commit", "-qm", "Add"]):
             subprocess.run(["git", *arguments], cwd=source, check=True)
         package = f"git+{source.as_uri()}"
@@ -38,4 +45,6 @@ def test_an_installed_copy_solves(route, tmp_path, pytestconfig):
     environment = os.environ | {"PYTHONPATH": str(site)}
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True)
     assert str(site) in done.stderr
-    assert json.loads(done.stdout)["value"] == pytest.approx(references.kuramoto().sqrt_one_plus_square, abs=1e-3)
+    assert json.loads(done.stdout)["value"] == pytest.approx(
+        references.kuramoto().sqrt_one_plus_square, abs=1e-3
+    )

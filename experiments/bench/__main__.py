@@ -7,7 +7,7 @@ import platform
 
 import jax
 
-SECTIONS = ("peers", "process", "growth", "parts", "cores")
+SECTIONS = ("peers", "process", "methods", "growth", "parts", "cores")
 
 
 def main() -> None:

@@ -34,7 +34,10 @@ def _rms(values: Any, truth: float) -> float:
 
 def _ours(model: jaxmc.Model, truth: float, tol: float) -> tuple[float, float, float]:
     """Seconds for the first call and on average once warm, and the RMS error."""
-    first = [timed(jaxmc.solve, model, tol=tol, key=key, progress=False)[0] for key in (1000, 1001, 1002)][0]
+    first = timed(jaxmc.solve, model, tol=tol, key=_SEEDS, progress=False)[0]
+    # Another key can choose a larger cloud, which compiles once more.
+    for key in range(_SEEDS):
+        jaxmc.solve(model, tol=tol, key=key, progress=False)
     runs = [timed(jaxmc.solve, model, tol=tol, key=key, progress=False) for key in range(_SEEDS)]
     return first, float(np.mean([seconds for seconds, _ in runs])), _rms([s.value for _, s in runs], truth)
 

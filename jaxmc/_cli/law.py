@@ -17,7 +17,7 @@ _ROWS = 401
 
 
 def _table(found: Law) -> bytes:
-    x = np.linspace(*found.quantile([0.001, 0.999]), _ROWS)
+    x = np.linspace(found.quantile(0.001), found.quantile(0.999), _ROWS)
     rows = (",".join(map(repr, row)) for row in np.stack([x, found.cdf(x), found.density(x)], 1).tolist())
     return "\n".join(["x,cdf,density", *rows, ""]).encode()
 

@@ -41,7 +41,8 @@ class Page(NamedTuple):
             f"<tr>{cells('th', [k], left)}{cells('td', [v], left)}</tr>" for k, v in self.facts.items()
         )
         rows = "".join(f"<tr>{cells('td' if i else 'th', row)}</tr>" for i, row in enumerate(self.table))
-        return f"<div><p><b>{headline}</b></p><table>{facts}</table><table>{rows}</table>{cells('p', self.notes)}</div>"
+        notes = cells("p", self.notes)
+        return f"<div><p><b>{headline}</b></p><table>{facts}</table><table>{rows}</table>{notes}</div>"
 
 
 def with_error(value: float, error: float) -> str:

@@ -115,7 +115,7 @@ def _fields(stored: _Version1) -> dict[str, Any]:
     def shaped(values: Any, *lead: int) -> Any:
         return np.array(values, stored.precision).reshape((*lead, *stored.shape))[()]
 
-    grid = stored.plan.grid and Grid(**dict(stored.plan.grid))
+    grid: Any = stored.plan.grid and Grid(**dict(stored.plan.grid))
     times = len(stored.times)
     if min(stored.shape, default=1) < 1 or math.prod(stored.shape) != len(stored.path[0]):
         raise ValueError("the shape does not fit the path")
@@ -150,7 +150,8 @@ def read_solution(path: Path) -> dict[str, Any]:
         raise ModelError(f"{path} is not a file from Solution.save or from jaxmc solve --out.")
     if isinstance(version := content.get("version"), int) and version > VERSION:
         raise ModelError(
-            f"{path} has format version {version}, but jaxmc {__version__} reads up to {VERSION}. Upgrade jaxmc."
+            f"{path} has format version {version}, but jaxmc {__version__} reads up to {VERSION}. "
+            "Upgrade jaxmc."
         )
     try:
         return _fields(_Version1.model_validate(content))

@@ -97,7 +97,7 @@ class Noise:
         return jax.vmap(law.draw, (1, 0, None))(uniform, self.keys(), params)
 
     def importance(self, skip: int, noises: int) -> Float[Array, " n"]:
-        """The density of a standard normal end point over that of the stretched one: c exp((1 - c²) z² / 2)."""
+        """The density of the true end point over that of the stretched one: c exp((1 - c²) z² / 2)."""
         z = standard_normal(self.uniform(self.stream.increments, skip, noises))
         return self.stretch**noises * jnp.exp((1 - self.stretch**2) / 2 * jnp.square(z).sum(0))
 

@@ -19,7 +19,7 @@ _UNSEEN = 1.5
 
 @dataclasses.dataclass(frozen=True)
 class Assessment:
-    """One column of Romberg's table as the answer. Arrays are by time and entry, or by time, group and entry."""
+    """One column of Romberg's table as the answer. Arrays are by time, then any group, then entry."""
 
     design: Design
     order: int
@@ -47,7 +47,8 @@ class Assessment:
 
     @property
     def unseen(self) -> np.ndarray:
-        return _UNSEEN * self.jump / (self.design.heavy * self.design.replicates)
+        """The light runs must see an event too, or its time-step bias would pass for zero."""
+        return _UNSEEN * self.jump / (self.design.light * self.design.replicates)
 
     @functools.cached_property
     def sources(self) -> dict[str, np.ndarray]:
@@ -92,7 +93,7 @@ def _companion_biases(design: Design, tallies: Mapping[Job, Tally], times: int) 
 
 
 def assess(design: Design, tallies: Mapping[Job, Tally], *, whole_path: bool = False) -> list[Assessment]:
-    """An assessment for each order of extrapolation that the runs support: at the horizon, or at all times."""
+    """An assessment for each supported order of extrapolation: at the horizon, or at all times."""
     chosen = slice(None) if whole_path else slice(-1, None)
     ladder = [tallies[job].paths(chosen) for job in design.ladder]
     heavy = tallies[design.heavy_job].paths(chosen) - ladder[design.anchor]

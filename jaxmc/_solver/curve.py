@@ -18,7 +18,7 @@ def _monotone(values: np.ndarray) -> np.ndarray:
 
 
 class Curve:
-    """Monotone cubic pieces from 0 at the first node to 1 at the last. The measure behind it may be signed."""
+    """Monotone cubic pieces from 0 at the first node to 1 at the last. The values may be signed."""
 
     def __init__(self, nodes: np.ndarray, values: np.ndarray, errors: np.ndarray) -> None:
         self.nodes, self.values, self._errors = nodes, _monotone(values), errors
@@ -37,7 +37,8 @@ class Curve:
         return float(misses.max()) / 2, float(self.nodes[misses.argmax()])
 
     def cdf(self, x: Any) -> np.ndarray:
-        return np.clip(self._cdf(np.clip(x, self.nodes[0], self.nodes[-1])), 0, 1)
+        inside = np.clip(self._cdf(np.clip(x, self.nodes[0], self.nodes[-1])), 0, 1)
+        return np.where(x >= self.nodes[-1], 1.0, inside)
 
     @functools.cached_property
     def _density(self) -> Any:

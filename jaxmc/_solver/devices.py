@@ -23,7 +23,7 @@ class Devices:
     def of(cls, devices: Any = None) -> "Devices":
         """The devices given, or else all of them, on every host."""
         if devices is None:
-            chosen = jax.config.jax_default_device
+            chosen = jax.default_device.value
             devices = jax.devices(chosen) if chosen is None or isinstance(chosen, str) else chosen
         members = tuple(devices) if isinstance(devices, list | tuple | np.ndarray) else (devices,)
         if not members or not all(isinstance(one, jax.Device) for one in members):
@@ -52,7 +52,7 @@ class Devices:
         def on_one(*arguments: Any) -> Any:
             return jax.lax.all_gather(function(jax.lax.axis_index(_AXIS), *arguments), _AXIS)
 
-        if self.members == (jax.local_devices()[0],) and jax.config.jax_default_device is None:
+        if self.members == (jax.local_devices()[0],) and jax.default_device.value is None:
             return lambda *arguments: jax.tree.map(lambda a: a[None], function(np.int32(0), *arguments))
         whole = PartitionSpec()
         return jax.shard_map(on_one, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)

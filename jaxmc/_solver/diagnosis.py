@@ -34,6 +34,8 @@ def failure(problem: Problem, seen: Survey, steps: int) -> Exception:
         f"The {name} is not finite at t = {when:.3g}{where}: it is evaluated outside its domain, as in a "
         "root or logarithm of a negative number or a division by zero. A time step can overshoot a "
         "boundary that the true solution respects, so clip the argument, as in jnp.sqrt(jnp.maximum(x, 0))."
+        + " A kernel must also be finite at y = x."
+        * (name == "interaction")
     )
 
 

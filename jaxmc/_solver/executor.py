@@ -25,7 +25,7 @@ _COST_OF_A_CALL = 2**24
 class _Call(NamedTuple):
     job: Job
     first: int
-    count: int
+    size: int
 
 
 def _cores() -> int:
@@ -68,8 +68,8 @@ class Executor:
             done, each = self.tallies[job].count, room(self.devices)
             if self.devices.on_cpu:
                 share = self.job_cost(job) * (design.replicates - done) * 2 * workers / planned
-                each = min(each, _COST_OF_A_CALL / self.job_cost(job), each / max(share, 1))
-            width = max(1, int(each)) * self.devices.count
+                each = int(min(_COST_OF_A_CALL / self.job_cost(job), each / max(share, 1)))
+            width = max(1, each) * self.devices.count
             for first in range(done, design.replicates, width):
                 yield _Call(job, first, min(width, design.replicates - first))
 
@@ -82,16 +82,16 @@ class Executor:
         }
         unfinished = [job for job, tally in self.tallies.items() if tally.count < design.replicates]
         programs = {job: compile_job(self.problem, self.devices, job) for job in unfinished}
-        workers, x64 = self._workers(design), jax.config.jax_enable_x64
+        workers, x64 = self._workers(design), jax.enable_x64.value
 
         def execute(call: _Call) -> Batch:
             with jax.enable_x64(x64):
-                return programs[call.job](call.first, call.count)
+                return programs[call.job](call.first, call.size)
 
         start = time.perf_counter()
         for call, batch in _in_order(execute, self._calls(design, workers, planned or 1.0), workers):
             self.tallies[call.job].add(batch)
-            cost = self.job_cost(call.job) * call.count
+            cost = self.job_cost(call.job) * call.size
             self.cost, left = self.cost + cost, left - cost
             self.seconds_per_cost = (time.perf_counter() - start) / (planned - left)
             if not proceed(left) and left > 0:

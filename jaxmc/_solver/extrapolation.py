@@ -1,6 +1,7 @@
 """The time-step bias of each column of Romberg's table, from a ladder of complete runs."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -38,8 +39,9 @@ class Measured(NamedTuple):
 
     @property
     def clear(self) -> np.ndarray:
-        """The part that more samples would not remove."""
-        return np.sqrt(np.maximum(np.square(self.size) - np.square(2 * self.noise), 0))
+        """The part that more samples would not remove. Among many entries, some stand out by chance."""
+        chance = max(2.0, 1.2 * math.sqrt(2 * math.log(self.size.shape[-1])))
+        return np.sqrt(np.maximum(np.square(self.size) - np.square(chance * self.noise), 0))
 
     def at_horizon(self) -> tuple[float, float]:
         """The size and the noise at the last time, as norms over the entries."""
@@ -54,8 +56,8 @@ def variance_of(samples: np.ndarray) -> float:
 def _ratio(later: Measured, earlier: Measured, rounding: float) -> float:
     """By how much a change shrank, at most. It is infinite if the later change is lost in the noise."""
     (size, noise), (before, before_noise) = later.at_horizon(), earlier.at_horizon()
-    sure = size - noise - rounding
-    return (before + before_noise) / sure if sure > noise else np.inf
+    sure = size - 2 * noise - rounding
+    return (before + 2 * before_noise) / sure if sure > 0 else np.inf
 
 
 def _remaining(column: Sequence[np.ndarray], order: int, rounding: float) -> tuple[Measured, bool]:
@@ -70,7 +72,7 @@ def _remaining(column: Sequence[np.ndarray], order: int, rounding: float) -> tup
     full = 2.0 ** (order + 1)
     pace = min(max(_ratio(before, older[0], rounding), 2.0), full) if older else full
     ratio = _ratio(last, before, rounding)
-    if np.isfinite(ratio) and np.vdot(changes[0][-1].mean(0), changes[1][-1].mean(0)) < 0:
+    if ratio < 4 * full and np.vdot(changes[0][-1].mean(0), changes[1][-1].mean(0)) < 0:
         pace = max(2.0, pace / 2)
     decay = min(max(ratio, _SLOWEST_DECAY), pace, _FASTEST_DECAY[order])
     bias = Measured(np.maximum(last.size, before.size / pace), last.noise).times(1 / (decay - 1))

@@ -66,7 +66,7 @@ class History:
         """m at each pair of a time and a state."""
         return self._call(_mean_field, *in_working_precision((times, states)))
 
-    def paths(self, words: Words, count: int) -> np.ndarray:
+    def paths(self, words: np.ndarray, count: int) -> np.ndarray:
         """Independent Euler paths, by path and step."""
         numbers = (np.arange(count, dtype=np.uint32), np.arange(self.plan.steps, dtype=np.uint32))
         return self._call(_paths, words, *numbers)

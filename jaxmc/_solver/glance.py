@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxmc._equation.model import Observable
 from jaxmc._interactions.calls import real
@@ -27,7 +27,7 @@ class Glance(NamedTuple):
     """How a relative change of the state, such as rounding, moves the mean."""
 
 
-def glance(observable: Observable, cloud: Float[Array, "n *state"], masses: Float[Array, " n"]) -> Glance:
+def glance(observable: Observable, cloud: Array, masses: Array) -> Glance:
     """The observable on a cloud, on copies stretched about its centre, and on copies barely moved."""
     centre = cloud.mean(0)
     copies = [cloud, *(centre + stretch * (cloud - centre) for stretch in _STRETCHES[1:])]

@@ -65,10 +65,11 @@ class Problem:
         Programs are filed under what the model's functions compute and not under their identity.
         So a lambda written anew compiles nothing, and a changed global variable is noticed.
         """
+        structure: Any
         leaves, structure = jax.tree.flatten(self.model)
         flat, shape = jax.tree.flatten((leaves, arguments))
         types = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in flat)
-        label = (name, self.traits, shape, types, str(jax.config.jax_default_device))
+        label: Any = (name, self.traits, shape, types, str(jax.default_device.value))
         if label not in _PROGRAMS:
 
             def program(leaves: list[Any], *arguments: Any) -> Any:

@@ -16,12 +16,30 @@ from jaxmc._solver.tally import Tally
 
 _PATIENT_STEPS = 1024
 """A fault that this many steps do not cure is the model's."""
-_PATHS_APART = 0.3
+_PATHS_APART = 0.45
+_RARE = 0.02
+_SHIFT_IN_A_TAIL = 0.02
+"""A tail of probability 1e-4 changes by a third when the law's spread changes by this share."""
 
 
 def _bulk_overshoot(seen: Survey) -> float:
     """hλ for most particles at most times. A jump in the drift, or a far tail, does not count."""
     return float(np.quantile(np.nan_to_num(seen.overshoots, posinf=1e30), 0.75))
+
+
+def _tail_unresolved(design: Design, tallies: Mapping[Job, Tally]) -> bool:
+    """Whether the observable is a rare event, and the law still moves with the step.
+
+    Coarse steps can make the event so much rarer that no run sees it, and then all runs agree.
+    """
+    fine, coarse = (tallies[job].glance for job in design.ladder[:2])
+    if len(design.shares) > 1 or design.steps >= _PATIENT_STEPS or not fine.jump.any():
+        return False
+    rare = (fine.jump > 0) & ((fine.values != np.median(fine.values, 0)).mean(0) <= _RARE)
+    spread = fine.states.std(0)
+    shift = np.abs(spread - coarse.states.std(0)) + np.abs((fine.states - coarse.states).mean(0)) / 4
+    moving = (shift > _SHIFT_IN_A_TAIL * spread) & (np.ptp(fine.states, axis=0) > 0)
+    return bool(rare.any() and moving.any())
 
 
 class Stabiliser:
@@ -93,14 +111,16 @@ class Stabiliser:
             return False
         fine, coarse = (tallies[job].glance.states.astype(float) for job in design.ladder[:2])
         spread = np.abs(fine - np.median(fine, 0))
-        return not (np.median(np.abs(fine - coarse), 0) <= _PATHS_APART * 1.5 * np.median(spread, 0)).all()
+        return not (np.median(np.abs(fine - coarse), 0) <= _PATHS_APART * np.median(spread, 0)).all()
 
     def remedy(self, design: Design, tallies: Mapping[Job, Tally]) -> Design | None:
         """Another design to try, or None if these runs are sound."""
         failed = [tallies[job] for job in design.jobs if not tallies[job].finite]
         if not failed:
             resolved = self._resolved(design) if self._paths_part(design, tallies) else design
-            return None if resolved == design else resolved
+            if resolved != design:
+                return resolved
+            return design.with_more_steps() if _tail_unresolved(design, tallies) else None
         worst = max(failed, key=lambda tally: tally.job.plan.finest_steps)
         steps, multilevel = worst.job.plan.finest_steps, worst.job.plan.levels > 1
         if steps << FEWEST_RUNGS < design.steps and not multilevel:

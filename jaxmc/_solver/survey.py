@@ -25,9 +25,9 @@ from jaxmc._solver.problem import Problem
 
 FUNCTIONS = ("interaction", "drift", "diffusion")
 
-_PARTICLES = 256
-_SOURCES = 128
-"""These make the law. Rates are measured on the others, which a kernel's jump at x = y leaves alone."""
+_PARTICLES = 128
+_ASIDE = 1 / 256
+"""A rate is measured this share of a step ahead of a particle, clear of its own kernel's jump at x = y."""
 _SNAPSHOTS = 16
 _GRID_MISFIT = 0.1
 
@@ -61,12 +61,13 @@ def _survey(traits: Traits, model: Model, words: Words, numbers: Any) -> Survey:
 
     def advance(state: Survey) -> Survey:
         step, cloud = state.reached, state.last
-        field, t = _field(model, traits, None, cloud[:_SOURCES]), h * step.astype(float)
+        field, t = _field(model, traits, None, cloud), h * step.astype(float)
 
         def one(x: Array, dw: Array) -> tuple[Array, Array, Array]:
             m = field(x)
             b, sigma = drift(model, lambda _: m, t, x), call(model.diffusion, t, x, m, model.params)
-            square, restoring = overshoot(model, field, t, h, x, b)
+            ahead = x + _ASIDE * h * b
+            square, restoring = overshoot(model, field, t, h, ahead, drift(model, field, t, ahead))
             finite = [
                 jnp.array([jnp.isfinite(a).all() for a in jax.tree.leaves(v)]).all() for v in (m, b, sigma)
             ]
@@ -80,7 +81,7 @@ def _survey(traits: Traits, model: Model, words: Words, numbers: Any) -> Survey:
         slot = step // (steps // _SNAPSHOTS)
         return Survey(
             put(state.clouds, slot + 1, jnp.where(finite, moved, cloud).reshape(_PARTICLES, -1)),
-            put(state.overshoots, slot, rates[_SOURCES:]),
+            put(state.overshoots, slot, rates),
             step + finite.astype(jnp.int32),
             faults | (~finite & ~faults.any()) * (jnp.arange(3) == 1)[:, None],
             jnp.where(finite, moved, cloud),
@@ -89,7 +90,7 @@ def _survey(traits: Traits, model: Model, words: Words, numbers: Any) -> Survey:
     cloud = noise.initial(model.initial, model.params)
     clouds = jnp.tile(cloud.reshape(1, _PARTICLES, -1), (_SNAPSHOTS + 1, 1, 1))
     overshoots, faults = (
-        jnp.zeros((_SNAPSHOTS, _PARTICLES - _SOURCES), float),
+        jnp.zeros((_SNAPSHOTS, _PARTICLES), float),
         jnp.zeros((3, _PARTICLES), bool),
     )
     start = Survey(clouds, overshoots, jnp.int32(0), faults, cloud)
@@ -107,7 +108,8 @@ def _misfit(traits: Traits, model: Model, grid: Grid, clouds: Array) -> Array:
     """The largest error that the grid makes in any interaction, relative to the interaction's size."""
 
     def both(cloud: Array) -> list[Any]:
-        sources, others = jnp.split(cloud.reshape(-1, *traits.state), [_SOURCES])
+        sources = cloud.reshape(-1, *traits.state)
+        others = (sources + jnp.roll(sources, 1, 0)) / 2
         return [
             jax.tree.leaves(jax.vmap(_field(model, traits, way, sources))(others)) for way in (grid, None)
         ]

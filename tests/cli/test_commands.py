@@ -15,7 +15,8 @@ MINE = """
 import jaxmc
 print("noise on stdout")
 model = jaxmc.Model(
-    drift=lambda t, x, m, p: p["speed"], diffusion=lambda t, x, m, p: 1.0, initial=0, horizon=1, params={"speed": 1}
+    drift=lambda t, x, m, p: p["speed"], diffusion=lambda t, x, m, p: 1.0,
+    initial=0, horizon=1, params={"speed": 1}
 )
 wrong = model.replace(drift=lambda x: x)
 explosive = model.replace(drift=lambda t, x, m, p: 1 + 9 * x * x)

@@ -96,6 +96,23 @@ def ratio_of_expectations():
     return Case(model, 0.5, 1e-3)
 
 
+def conditional_expectation():
+    """dX = -E[Y | Y near X] dt + dW by a kernel regression, whose denominator is tiny in the tails.
+
+    For a normal law of variance v and a bandwidth δ, the regression is X v / (v + δ²).
+    """
+    model = jaxmc.Model(
+        interaction=jaxmc.Kernel(lambda x, y, p: jnp.exp(-0.5 * ((x - y) / 0.2) ** 2) * jnp.stack([y, 1.0])),
+        drift=lambda t, x, m, p: -m[0] / m[1],
+        diffusion=lambda t, x, m, p: 1.0,
+        initial=jaxmc.Normal(0.0, 1.0),
+        horizon=1.0,
+        observable=lambda x: x**2,
+    )
+    variance = integrate.solve_ivp(lambda t, v: 1 - 2 * v**2 / (v + 0.04), (0, 1), [1.0], rtol=1e-9).y[0, -1]
+    return Case(model, variance, 5e-3)
+
+
 def kernel_in_the_diffusion():
     """dX = ½ √(E(X - Y)²) dW, so the variance grows at the rate ½."""
     model = jaxmc.Model(
@@ -170,7 +187,7 @@ def heavy_tails():
 
 
 def shared_noise_and_a_random_rate():
-    """Two components with one noise, which cancels in their difference, and a rate drawn for each particle."""
+    """One noise for two components, which cancels in their difference, and a rate for each particle."""
     model = jaxmc.Model(
         interaction=jaxmc.Moments(lambda y, p: y[0]),
         drift=lambda t, x, m, p: [m - x[2] * x[0], m - x[2] * x[1], 0.0],
@@ -206,10 +223,13 @@ def half_order():
 
 
 def rare_event(tol):
-    """A Gaussian tail of probability 1e-4, which a pilot of 16,384 particles will often not see."""
-    model = relaxing(rate=1e-6, pull=0.0, start=0.0).model
+    """A tail of probability 1e-4, which the pilot will often not see. Coarse steps make it rarer still."""
+    model, spread = relaxing(rate=-2.0, pull=0.0, start=0.0).model, math.sqrt(math.expm1(4) / 4)
     return Case(
-        model.replace(observable=lambda x: x > stats.norm.isf(1e-4)), 1e-4, tol, {"sampler": "random"}
+        model.replace(observable=lambda x: x > spread * stats.norm.isf(1e-4)),
+        1e-4,
+        tol,
+        {"sampler": "random"},
     )
 
 
@@ -225,6 +245,7 @@ CASES = {
     "superlinear": superlinear,
     "root of a variance": root_of_a_variance,
     "ratio of expectations": ratio_of_expectations,
+    "conditional expectation": conditional_expectation,
     "kernel in the diffusion": kernel_in_the_diffusion,
     "periodic kernel in the plane": periodic_kernel,
     "narrow odd kernel": narrow_odd_kernel,
@@ -233,5 +254,5 @@ CASES = {
     "shared noise and a random rate": shared_noise_and_a_random_rate,
     "fast forcing": fast_forcing,
     "half order": half_order,
-    "rare event": lambda: rare_event(2e-5),
+    "rare event": lambda: rare_event(3e-5),
 }

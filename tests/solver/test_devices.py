@@ -18,7 +18,8 @@ from tests.solver.hard_models import relaxing
 ON_SOME_DEVICES = """
 import json, jax, jaxmc
 from tests.solver.hard_models import relaxing
-found = [jaxmc.solve(relaxing().model, tol=2e-4, key=3, devices=d) for d in [jax.devices()[1:3], jax.devices()[:3], None]]
+choices = [jax.devices()[1:3], jax.devices()[:3], None]
+found = [jaxmc.solve(relaxing().model, tol=2e-4, key=3, devices=d) for d in choices]
 print(json.dumps([[float(s.value), float(s.error), s.replicates, s._origin[1].count] for s in found]))
 """
 
