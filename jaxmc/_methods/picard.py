@@ -118,7 +118,7 @@ def run_picard(clouds: Clouds, words: Words) -> Outcome:
 
     def iterate(iteration: Any, carry: tuple[Summaries, Outcome]) -> tuple[Summaries, Outcome]:
         field, outcome = carry
-        frozen = jax.vmap(clouds.operator.prepare)(field)
+        frozen = jax.vmap(clouds.operator.prepare, axis_size=layout.steps + 1)(field)
         new = _multilevel_pass(clouds, streams(words, iteration + 1, layout.levels), iteration, frozen)
         path = jax.tree.map(lambda array: array[recorded], new.measure.record)
         # A running mean over the averaged iterations; before them, the latest alone.

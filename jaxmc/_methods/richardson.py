@@ -10,9 +10,9 @@ import numpy as np
 def stretched(path: Any, times: int) -> Any:
     """A path at more times, linear between its own. Time is the first axis."""
     place = np.linspace(0, len(path) - 1, times)
-    below = np.minimum(place.astype(int), len(path) - 2)
+    below = place.astype(int)
     share = (place - below).astype(path.dtype).reshape(-1, *[1] * (path.ndim - 1))
-    return (1 - share) * path[below] + share * path[below + 1]
+    return (1 - share) * path[below] + share * path[np.ceil(place).astype(int)]
 
 
 def aligned(paths: Sequence[Any]) -> list[Any]:

@@ -13,6 +13,7 @@ from jaxmc._solver.design import Design, Job
 from jaxmc._solver.extrapolation import Measured, columns
 from jaxmc._solver.tally import Tally
 
+_CAUTION = 2.4
 _UNSEEN = 1.5
 """An event that n particles all miss can have probability 3/n, which is twice this error."""
 
@@ -42,8 +43,8 @@ class Assessment:
 
     @property
     def caution(self) -> float:
-        """The standard deviation of Student's t, since the spread is itself estimated."""
-        return math.sqrt((self.groups - 1) / (self.groups - 3))
+        """The spread is itself estimated, and stopping at a small one favours estimates that are too low."""
+        return 1 + _CAUTION / self.groups
 
     @property
     def unseen(self) -> np.ndarray:
@@ -120,7 +121,8 @@ def assess(design: Design, tallies: Mapping[Job, Tally], *, whole_path: bool = F
 
 
 def _widened(bias: np.ndarray, reach: int) -> np.ndarray:
-    """Before the horizon, the largest bias nearby, because coarse runs are only interpolated there."""
+    """Between the ends, the largest bias nearby, because coarse runs are only interpolated there."""
     padded = np.pad(bias, ((reach, reach), (0, 0)), mode="edge")
-    nearby = np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1, axis=0).max(-1)
-    return np.concatenate([nearby[:-1], bias[-1:]])
+    nearby = np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1, axis=0)
+    nearby = np.fmax.reduce(nearby, -1)
+    return np.concatenate([bias[:1], nearby[1:-1], bias[-1:]])

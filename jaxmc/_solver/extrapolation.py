@@ -75,7 +75,9 @@ def _remaining(column: Sequence[np.ndarray], order: int, rounding: float) -> tup
     if ratio < 4 * full and np.vdot(changes[0][-1].mean(0), changes[1][-1].mean(0)) < 0:
         pace = max(2.0, pace / 2)
     decay = min(max(ratio, _SLOWEST_DECAY), pace, _FASTEST_DECAY[order])
-    bias = Measured(np.maximum(last.size, before.size / pace), last.noise).times(1 / (decay - 1))
+    change = np.maximum(last.size, before.size / pace)
+    # The plain runs are used when no order shows through the noise, and then the noise may hide bias.
+    bias = Measured(change if order else np.hypot(change, last.noise), last.noise).times(1 / (decay - 1))
     (size, noise), (earlier, earlier_noise) = last.at_horizon(), before.at_horizon()
     on_pace = max(size - noise, earlier / pace) <= _ORDER_SLACK * earlier / full
     return bias, on_pace and earlier > 3 * earlier_noise + rounding

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxmc._equation.plan import ITERATED, MULTILEVEL
+from jaxmc._equation.plan import ITERATED
 from jaxmc._errors import SolveError
 from jaxmc._methods.layout import WIDE, first_block
 from jaxmc._solver.design import FEWEST_PARTICLES, FEWEST_RUNGS, MOST_STEPS, Design, Job, power_of_two
@@ -12,34 +12,16 @@ from jaxmc._solver.diagnosis import failure, rare_failure
 from jaxmc._solver.options import Options
 from jaxmc._solver.problem import Problem
 from jaxmc._solver.survey import Survey, has_grid, survey, with_finer_grid, with_fitted_grid
+from jaxmc._solver.symptoms import path_moves, states_part, tail_moves
 from jaxmc._solver.tally import Tally
 
 _PATIENT_STEPS = 1024
 """A fault that this many steps do not cure is the model's."""
-_PATHS_APART = 0.45
-_RARE = 0.02
-_SHIFT_IN_A_TAIL = 0.02
-"""A tail of probability 1e-4 changes by a third when the law's spread changes by this share."""
 
 
 def _bulk_overshoot(seen: Survey) -> float:
     """hλ for most particles at most times. A jump in the drift, or a far tail, does not count."""
     return float(np.quantile(np.nan_to_num(seen.overshoots, posinf=1e30), 0.75))
-
-
-def _tail_unresolved(design: Design, tallies: Mapping[Job, Tally]) -> bool:
-    """Whether the observable is a rare event, and the law still moves with the step.
-
-    Coarse steps can make the event so much rarer that no run sees it, and then all runs agree.
-    """
-    fine, coarse = (tallies[job].glance for job in design.ladder[:2])
-    if len(design.shares) > 1 or design.steps >= _PATIENT_STEPS or not fine.jump.any():
-        return False
-    rare = (fine.jump > 0) & ((fine.values != np.median(fine.values, 0)).mean(0) <= _RARE)
-    spread = fine.states.std(0)
-    shift = np.abs(spread - coarse.states.std(0)) + np.abs((fine.states - coarse.states).mean(0)) / 4
-    moving = (shift > _SHIFT_IN_A_TAIL * spread) & (np.ptp(fine.states, axis=0) > 0)
-    return bool(rare.any() and moving.any())
 
 
 class Stabiliser:
@@ -105,22 +87,20 @@ class Stabiliser:
         plain = {"method": "particles", "iterations": 1, "relaxation": 1.0, "shares": (1.0,), "anchor": 0}
         return design.replace(**plain, light=count, heavy=count)
 
-    def _paths_part(self, design: Design, tallies: Mapping[Job, Tally]) -> bool:
-        """Whether the two finest runs end far apart on the same noise. A bounded observable can hide that."""
-        if len(design.shares) > 1 or self._seen is not None:
-            return False
-        fine, coarse = (tallies[job].glance.states.astype(float) for job in design.ladder[:2])
-        spread = np.abs(fine - np.median(fine, 0))
-        return not (np.median(np.abs(fine - coarse), 0) <= _PATHS_APART * np.median(spread, 0)).all()
+    def _if_too_coarse(self, design: Design, finest: list[Tally]) -> Design | None:
+        """A multilevel design has passed these checks as a pilot."""
+        if len(design.shares) > 1:
+            return None
+        if self._seen is None and states_part(*finest) and (resolved := self._resolved(design)) != design:
+            return resolved
+        hidden = tail_moves(*finest) or path_moves(finest[0], finest[1], self.options.tol)
+        return design.with_more_steps() if hidden and design.steps < _PATIENT_STEPS else None
 
     def remedy(self, design: Design, tallies: Mapping[Job, Tally]) -> Design | None:
         """Another design to try, or None if these runs are sound."""
         failed = [tallies[job] for job in design.jobs if not tallies[job].finite]
         if not failed:
-            resolved = self._resolved(design) if self._paths_part(design, tallies) else design
-            if resolved != design:
-                return resolved
-            return design.with_more_steps() if _tail_unresolved(design, tallies) else None
+            return self._if_too_coarse(design, [tallies[job] for job in design.ladder[:2]])
         worst = max(failed, key=lambda tally: tally.job.plan.finest_steps)
         steps, multilevel = worst.job.plan.finest_steps, worst.job.plan.levels > 1
         if steps << FEWEST_RUNGS < design.steps and not multilevel:
@@ -133,10 +113,11 @@ class Stabiliser:
             return design.replace(tamed=True)
         if multilevel and len(design.shares) > FEWEST_RUNGS:
             return design.without_rungs_below(2 * worst.job.plan.steps)
-        if design.method in ITERATED or (multilevel and design.method in MULTILEVEL):
+        ample = steps >= max(32, 4 * self._resolving_steps)
+        if multilevel or (ample and design.method in ITERATED):
             return self.as_particles(design, "did not stay finite")
         if steps >= max(_PATIENT_STEPS, 16 * self._resolving_steps) or design.steps >= MOST_STEPS:
             raise rare_failure(self.problem, worst)
-        if design.grid is not None and steps >= max(64, 4 * self._resolving_steps):
+        if design.grid is not None and ample:
             return with_finer_grid(self.problem, design)
         return design.without_rungs_below(2 * steps)

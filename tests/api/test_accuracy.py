@@ -1,14 +1,15 @@
 """A quick version of `experiments/accuracy.py`."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 import jaxmc
 from experiments import references
 from experiments.accuracy import THE_PAPER, score
-from experiments.problems import PROBLEMS
+from experiments.problems import PROBLEMS, Problem
 from tests.truth import FALSE_ALARM, assert_true
 
 SEEDS = 20
@@ -57,6 +58,21 @@ def test_each_method_and_model_meets_its_reference(name, tol, options):
     assert solution.method == options.get("method", "particles")
     assert solution.plan.grid is None or options.get("grid", True)
     assert solution.plan.extrapolation == 0 or options.get("extrapolate", True)
+
+
+def test_an_expectation_that_decays_to_almost_nothing():
+    """Oscillators below their transition. Every coarse run ends near zero, and so all seem to agree."""
+    model = jaxmc.models.kuramoto(coupling=-0.5, horizon=16.0)
+    orders = np.arange(1, 25)
+
+    def rate(t, modes):
+        padded = np.concatenate([[1], modes, [0]])
+        return orders / 2 * (0.5 * modes[0] * (padded[:-2] - padded[2:]) - orders * modes)
+
+    truth = integrate.solve_ivp(rate, (0, 16), np.ones(24), "LSODA", rtol=1e-8, atol=1e-10).y[0, -1]
+    found = score(Problem(model.replace(observable=jnp.cos), truth), 4e-3, 60)
+    assert found.coverage * 60 >= stats.binom.ppf(FALSE_ALARM, 60, 0.95)
+    assert (found.true_error / found.claimed_error) ** 2 <= stats.f.isf(FALSE_ALARM, 60, 15 * 60)
 
 
 def test_two_methods_agree_where_there_is_no_reference():

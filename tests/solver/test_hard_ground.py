@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -50,6 +51,13 @@ def test_an_iteration_that_leaves_the_domain_falls_back_to_particles():
         solution = jaxmc.solve(model, tol=0.05, key=0, method="picard")
     assert solution.method == "particles"
     assert_true(solution, 3.0)
+
+
+def test_an_observable_that_is_infinite_at_the_start_spoils_only_the_start():
+    model = hard_models.relaxing(start=0.0).model.replace(observable=lambda x: jnp.log(jnp.abs(x)))
+    with pytest.warns(RuntimeWarning, match="not finite at t = 0"):
+        solution = jaxmc.solve(model, tol=1e-2, key=0)
+    assert_true(solution, (np.log(-np.expm1(-2) / 4) - np.euler_gamma) / 2)
 
 
 def test_a_thousand_components():
