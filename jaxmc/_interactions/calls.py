@@ -1,5 +1,6 @@
 """Calling a user's function inside a run."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,8 @@ _PI_PARTS = {
     8: (3.1415927410125732, math.pi - 3.1415927410125732, 1.2246467991473532e-16),
 }
 _TAYLOR_TERMS = {4: 6, 8: 11}
+# A least-squares fit of 2^f on [-1/2, 1/2], highest power first, good to 1e-7.
+_POWER_SERIES = (1.32186725e-3, 9.67169794e-3, 5.55089295e-2, 0.24022238, 0.693146856, 1.0)
 
 
 def real(value: Any) -> Array:
@@ -37,13 +40,30 @@ def _shifted_sine(x: Array, shift: float) -> Array:
     return jnp.clip(sign * rest * series, -1.0, 1.0)
 
 
+@jax.custom_jvp
+def _exponential(x: Array) -> Array:
+    """e^x = 2^n 2^f. Adding 2^23 leaves n in the low bits, and a shift makes it the exponent."""
+    if x.dtype != np.float32:
+        return jnp.exp(x)
+    power = jnp.clip(x * math.log2(math.e), -127.0, 128.0)
+    whole = jax.lax.round(power, jax.lax.RoundingMethod.TO_NEAREST_EVEN)
+    series = functools.reduce(lambda total, term: total * (power - whole) + term, _POWER_SERIES)
+    bits = jax.lax.bitcast_convert_type(whole + (2.0**23 + 127), jnp.int32) << 23
+    return series * jax.lax.bitcast_convert_type(bits, jnp.float32)
+
+
 # Differentiating the series term by term would keep a dozen arrays for reverse mode, not one.
 _sine = jax.custom_jvp(lambda x: _shifted_sine(x, 0.0))
 _cosine = jax.custom_jvp(lambda x: _shifted_sine(x, 0.5))
 _sine.defjvps(lambda tangent, _, x: _cosine(x) * tangent)
 _cosine.defjvps(lambda tangent, _, x: -_sine(x) * tangent)
+_exponential.defjvps(lambda tangent, value, _: value * tangent)
 
-_VECTORISED = {jax.lax.sin_p: jax.jit(_sine), jax.lax.cos_p: jax.jit(_cosine)}
+_VECTORISED = {
+    jax.lax.sin_p: jax.jit(_sine),
+    jax.lax.cos_p: jax.jit(_cosine),
+    jax.lax.exp_p: jax.jit(_exponential),
+}
 
 
 def _vectorised(equation: Any) -> Any:
@@ -62,7 +82,7 @@ def call(function: Callable[..., Any], *arguments: Any) -> Array:
 
     XLA's CPU backend calls the C library once per element for sin and cos, which would be most
     of the cost of an oscillator model. There they become a series that vectorises, and is as
-    accurate as the rounding of its argument.
+    accurate as the rounding of its argument. So does exp, which is most of a Gaussian kernel.
     """
     if jax.default_backend() != "cpu":
         return real(function(*arguments))

@@ -27,8 +27,7 @@ def pair_operator(term: Callable[[Array, Array, Any], Array], setting: Setting) 
         @jax.jit
         def weighted(source: Summary) -> Array:
             assert source.sites is not None
-            mass = source.mass[0]
-            return jnp.where(mass != 0, mass * term(x, source.sites.reshape(x.shape), setting.params), 0)
+            return source.mass[0] * term(x, source.sites.reshape(x.shape), setting.params)
 
         nothing = zeros(jax.eval_shape(term, x, x, setting.params))
         width = math.gcd(cloud.mass.shape[1], _CPU_TILE if on_cpu else _ACCELERATOR_TILE)
@@ -41,6 +40,10 @@ def pair_operator(term: Callable[[Array, Array, Any], Array], setting: Setting) 
             return sum((weighted(jax.tree.map(lambda a, j=j: a[j], tile)) for j in range(width)), nothing)
 
         def block_sum(block: Summary) -> Array:
+            # An empty place stands on an occupied one, where the kernel is known to be defined.
+            assert block.sites is not None
+            occupied = block.mass != 0
+            block = block._replace(sites=jnp.where(occupied, block.sites, block.sites[occupied.argmax()]))
             tiles = jax.tree.map(lambda a: a.reshape(-1, width, a.shape[-1]), block)
             return jax.lax.scan(lambda part, tile: (part + tile_sum(tile), None), nothing, tiles)[0]
 

@@ -28,7 +28,7 @@ class _Call(NamedTuple):
     size: int
 
 
-def _cores() -> int:
+def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -61,7 +61,7 @@ class Executor:
             return 1
         problem, job = self.problem, design.heavy_job
         needed = bytes_needed(layout_of(problem, job), problem.traits, problem.pairs(job.plan))
-        return max(1, min(_cores(), bytes_available() // (2 * needed)))
+        return max(1, min(core_count(), bytes_available() // (2 * needed)))
 
     def _calls(self, design: Design, workers: int, planned: float) -> Iterator[_Call]:
         for job in sorted(design.jobs, key=self.job_cost, reverse=True):

@@ -25,7 +25,8 @@ _MOST_PROGRAMS = 64
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
-def _compile(lowered: Any) -> Any:
+def compile_tuned(lowered: Any) -> Any:
+    """The executable of a lowered program, with the options that suit a batch of replicates."""
     if jax.default_backend() == "cpu":
         # The options only tune, and another version of XLA may not know them.
         with contextlib.suppress(jax.errors.JaxRuntimeError):
@@ -75,7 +76,7 @@ class Problem:
             def program(leaves: list[Any], *arguments: Any) -> Any:
                 return function(structure.unflatten(leaves), *arguments)
 
-            _PROGRAMS[label] = _compile(jax.jit(program).lower(leaves, *arguments))
+            _PROGRAMS[label] = compile_tuned(jax.jit(program).lower(leaves, *arguments))
             if len(_PROGRAMS) > _MOST_PROGRAMS:
                 _PROGRAMS.popitem(last=False)
         _PROGRAMS.move_to_end(label)

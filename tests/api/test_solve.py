@@ -58,7 +58,7 @@ def test_the_same_key_gives_the_same_result(solution, key):
 
 
 def test_another_key_parameter_or_tolerance_compiles_nothing(solution, monkeypatch):
-    monkeypatch.setattr(problem, "_compile", None)
+    monkeypatch.setattr(problem, "compile_tuned", None)
     other = jaxmc.solve(attracted(rate=1.5), tol=1.5e-3, key=8)
     assert_true(other, truth(1.5))
 
