@@ -25,6 +25,14 @@ FIGURE = Path("results/bench/time-against-error.png")
 
 _SEEDS = 16
 _LOOSE = (100, 30, 10)
+_CHECKED_AT = {"kuramoto": 10, "burgers": 10, "aggregation": 30, "polynomial": 3}
+"""The multiple of the tolerance at which the peers' errors are measured."""
+_OUR_CURVE = {
+    "kuramoto": (0.3, 0.1, 0.03),
+    "burgers": (10, 3),
+    "aggregation": (0.3, 0.1),
+    "polynomial": (30, 10, 3),
+}
 _SHARE = 16
 
 
@@ -75,18 +83,34 @@ def _compare(name: str, tol: float, axes: Any) -> None:
     if in_full := times[fastest][1] < 60:
         seconds, _ = timed(runs[fastest], name, ideal(name, tol), 0)
         times[fastest] = (times[fastest][0] - times[fastest][1] + seconds, seconds)
-    speed = f"**{times[fastest][1] / ours:.3g}×**"
-    print_row(f"`{name}`, {tol:g}", "jaxmc", f"{first:.3g}", f"{ours:.3g}", f"{error / tol:.2f}", speed)
+    speed = f"**{float(f'{times[fastest][1] / ours:.2g}'):,.0f}×**"
+    print_row(f"`{name}`, {tol:g}", "jaxmc", f"{first:.1f}", f"{ours:.3f}", f"{error / tol:.2f}", speed)
     for label, (first, warm) in times.items():
-        loose = _theirs(runs[label], name, truth, _LOOSE[1] * tol)[1] / (_LOOSE[1] * tol)
+        loose = _theirs(runs[label], name, truth, _CHECKED_AT[name] * tol)[1] / (_CHECKED_AT[name] * tol)
         mark = "" if in_full and label == fastest else "†"
-        print_row("", label, f"{first:.3g}{mark}", f"{warm:.3g}{mark}", f"{loose:.2f}‡", "")
+        print_row(
+            "",
+            label,
+            f"{first:,.1f}{mark}",
+            f"{warm:,.1f}{mark}",
+            f"{loose:.2f} at {_CHECKED_AT[name] * tol:g}",
+            "",
+        )
 
-    curve = [_ours(model, truth, factor * tol)[1:] for factor in (*_LOOSE, 3)]
-    axes.loglog(*np.array([*curve, (ours, error)]).T[::-1], "o-", label="jaxmc")
+    curve = [_ours(model, truth, factor * tol)[1:] for factor in _OUR_CURVE[name]]
+    axes.loglog(
+        *np.array(sorted([*curve, (ours, error)], key=lambda point: point[1])).T[::-1], "o-", label="jaxmc"
+    )
     curve = [_theirs(runs[fastest], name, truth, factor * tol) for factor in _LOOSE]
     (line,) = axes.loglog(*np.array(curve).T[::-1], "s-", label=f"{fastest}, ideal sizes")
-    axes.loglog([curve[-1][1], tol], [curve[-1][0], times[fastest][1]], "s:", c=line.get_color(), mfc="white")
+    axes.loglog(
+        [curve[-1][1], tol],
+        [curve[-1][0], times[fastest][1]],
+        "s:",
+        c=line.get_color(),
+        mfc="white",
+        markevery=[1],
+    )
     axes.set(title=name, xlabel="RMS error", ylabel="warm seconds")
     axes.legend()
 
@@ -100,7 +124,7 @@ def main() -> None:
         "RMS error / tol",
         "Speed over the fastest peer",
     )
-    print_header(f"† scaled from a share of the run. ‡ at {_LOOSE[1]} × tol. {_SEEDS} seeds.", *names)
+    print_header(f"† scaled from a share of the run. {_SEEDS} seeds.", *names)
     figure, grid = new_figure(2, 2)
     for (name, tol), axes in zip(TARGETS.items(), grid.ravel(), strict=True):
         _compare(name, tol, axes)

@@ -69,10 +69,14 @@ def _status() -> Any:
         typer.echo(
             f"Error: {error.strerror or error}" + f": {error.filename}" * bool(error.filename), err=True
         )
-    except (MemoryError, jax.errors.JaxRuntimeError) as error:
-        typer.echo(
-            f"Error: the device failed: {str(error).partition(chr(10))[0] or 'out of memory'}", err=True
-        )
+    except (MemoryError, ValueError, jax.errors.JaxRuntimeError) as error:
+        cause = str(error).partition("\n")[0] or "out of memory"
+        if jax.distributed.is_initialized():
+            typer.echo(f"Error: another process may have stopped. Launch them all again. ({cause})", err=True)
+        elif isinstance(error, ValueError):
+            raise
+        else:
+            typer.echo(f"Error: the device failed: {cause}", err=True)
     return 1
 
 
