@@ -41,6 +41,8 @@ def _use_cache(wanted: bool) -> None:
 
 
 def _join(coordinator: str | None, processes: int | None, rank: int | None) -> None:
+    # This service would swallow SIGTERM, with which schedulers and users stop a job.
+    jax.config.update("jax_enable_preemption_service", False)
     patience = {"heartbeat_timeout_seconds": _HEARTBEAT_SECONDS, "initialization_timeout": _JOINING_SECONDS}
     if coordinator == "slurm":
         if "SLURM_PROCID" not in os.environ:
@@ -78,6 +80,8 @@ def configure(
     """Apply the flags that every computing command shares."""
     if float64:
         jax.config.update("jax_enable_x64", True)
-    _use_cache(not no_cache)
-    if (coordinator, processes, rank) != (None, None, None):
+    joins = (coordinator, processes, rank) != (None, None, None)
+    # A process that loads a program can wait for ever on one that compiled its own.
+    _use_cache(not no_cache and not joins)
+    if joins:
         _join(coordinator, processes, rank)
