@@ -14,6 +14,9 @@ from jaxmc._solver.design import Job
 from jaxmc._solver.devices import Devices
 from jaxmc._solver.problem import Problem
 
+_TOL = 2e-4
+_TURNS = 3
+"""The ways take turns, so that a slow spell of the machine falls on all."""
 _WAYS = {
     "one core": (1, 1),
     "two cores, one device (the default)": (2, 1),
@@ -40,12 +43,13 @@ def _bytes() -> None:
 
 def main() -> None:
     if hasattr(os, "sched_getaffinity") and len(os.sched_getaffinity(0)) > 1:
-        print_header("`polynomial` to 6e-4, warm.", "Run on", "Seconds", "Speed")
-        seconds = [_seconds(*way) for way in _WAYS.values()]
+        print_header(f"`polynomial` to {_TOL:g}, warm.", "Run on", "Seconds", "Speed")
+        turns = [[_seconds(*way) for way in _WAYS.values()] for _ in range(_TURNS)]
+        seconds = [min(column) for column in zip(*turns, strict=True)]
         for name, time in zip(_WAYS, seconds, strict=True):
             print_row(name, f"{time:.2f}", f"{seconds[0] / time:.2f}×")
     _bytes()
 
 
 if __name__ == "__main__":
-    print(*least_seconds(lambda: jaxmc.solve(jaxmc.models.polynomial(), tol=6e-4, key=0), rounds=4))
+    print(*least_seconds(lambda: jaxmc.solve(jaxmc.models.polynomial(), tol=_TOL, key=0), rounds=4))

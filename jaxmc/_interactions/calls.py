@@ -1,6 +1,5 @@
 """Calling a user's function inside a run."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -47,7 +46,9 @@ def _exponential(x: Array) -> Array:
         return jnp.exp(x)
     power = jnp.clip(x * math.log2(math.e), -127.0, 128.0)
     whole = jax.lax.round(power, jax.lax.RoundingMethod.TO_NEAREST_EVEN)
-    series = functools.reduce(lambda total, term: total * (power - whole) + term, _POWER_SERIES)
+    series: Any = _POWER_SERIES[0]
+    for term in _POWER_SERIES[1:]:
+        series = series * (power - whole) + term
     bits = jax.lax.bitcast_convert_type(whole + (2.0**23 + 127), jnp.int32) << 23
     return series * jax.lax.bitcast_convert_type(bits, jnp.float32)
 

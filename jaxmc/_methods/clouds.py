@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +15,14 @@ from jaxmc._interactions.base import Operator, Setting, joint_operator
 from jaxmc._interactions.fusion import stored
 from jaxmc._interactions.summary import Summaries, scale, take
 from jaxmc._methods.layout import Layout, Sizes
-from jaxmc._scheme.euler import euler_step
+from jaxmc._scheme.euler import MEAN_FIELD, euler_step
 from jaxmc._scheme.keys import Stream
+from jaxmc._scheme.loops import is_fixed
 from jaxmc._scheme.noise import Noise, Pending, stretch_of
 from jaxmc._scheme.probes import Probe
 from jaxmc._scheme.sobol import LANES
+
+Result = TypeVar("Result")
 
 
 class Measure(NamedTuple):
@@ -116,12 +120,21 @@ class Clouds:
         masses = stored(counted * block.noise.importance(self.model.initial.dimensions, self.traits.noises))
         return masses, (masses - counted).sum()
 
+    def _recomputed(self, function: Callable[..., Result]) -> Callable[..., Result]:
+        """Reverse mode is sooner if it repeats a particle's arithmetic, all but its mean field."""
+        if not is_fixed(self.sizes.levels):
+            return function
+        policy = jax.checkpoint_policies.save_only_these_names(MEAN_FIELD)
+        return jax.checkpoint(function, prevent_cse=False, policy=policy)
+
     def summarise(self, block: Block, cloud: Array, step: Any, masses: Array) -> Measure:
         """The block's share of the measure at a step of its own grid."""
-        field = self.operator.summarise(cloud, masses, 2 * block.slot + (step & 1))
-        return scale(
-            Measure(field, self.probe.summarise(self.observable, cloud, masses, field)), block.weight
-        )
+
+        def share(cloud: Array) -> Measure:
+            field = self.operator.summarise(cloud, masses, 2 * block.slot + (step & 1))
+            return Measure(field, self.probe.summarise(self.observable, cloud, masses, field))
+
+        return scale(self._recomputed(share)(cloud), block.weight)
 
     def advance(
         self, block: Block, cloud: Array, paths: Array, row: Any, step: Any, field: Summaries
@@ -145,4 +158,4 @@ class Clouds:
             return euler_step(model, mean_field, t, h, x, dw, tamed=self.layout.tamed)
 
         in_axes = (0 if self.layout.jitter else None, 0, 1)
-        return stored(jax.vmap(one, in_axes)(t, cloud, root * unit)), paths
+        return stored(self._recomputed(jax.vmap(one, in_axes))(t, cloud, root * unit)), paths

@@ -77,7 +77,11 @@ def run_coupled(clouds: Clouds, words: Words) -> Outcome:
         bank = 2 * grid + (step & 1)
         before = jax.tree.map(lambda old: jnp.where(when, 0, old), take(sweep.latest, bank))
         states, (paths, (measure, _)) = loops.update_rows(
-            sweep.states, pick(starts, grid), pick(on_grid, grid), one, (sweep.paths, (before, nothing)), when
+            sweep.states,
+            pick(starts, grid),
+            pick(on_grid, grid) * when,
+            one,
+            (sweep.paths, (before, nothing)),
         )
         return _Sweep(states, paths, put(sweep.latest, bank, measure), sweep.records)
 
@@ -96,25 +100,33 @@ def run_coupled(clouds: Clouds, words: Words) -> Outcome:
     def start(grid: Any, sweep: _Sweep) -> _Sweep:
         return move(grid, sweep, 0, lambda block, _, paths: (clouds.start(block), paths))
 
-    def tick(step: Any, sweep: _Sweep) -> _Sweep:
+    def look(step: Any, sweep: _Sweep) -> tuple[_Sweep, Any]:
+        """Record the measure at a finest step, and prepare its field."""
         measure = measure_at(sweep.latest, step)
-        field = clouds.operator.prepare(measure.field)
         # Steps between two records write to the later one, until its own step overwrites them.
         record = jax.lax.div(jnp.asarray(step + sizes.stride - 1, jnp.int32), sizes.stride)
+        records = put(sweep.records, record, measure.record)
+        return sweep._replace(records=records), clouds.operator.prepare(measure.field)
 
-        def advance(grid: Any, sweep: _Sweep) -> _Sweep:
+    def advance(grid: Any, step: Any, sweep: _Sweep, field: Any, when: Any = True) -> _Sweep:
+        def euler(block: Block, cloud: Array, paths: Array) -> tuple[Array, Array]:
+            return clouds.advance(block, cloud, paths, block.slot, step, field)
+
+        return move(grid, sweep, step + 1, euler, when)
+
+    def tick(step: Any, sweep: _Sweep) -> _Sweep:
+        """Advance the grids on which a step begins with this finest one."""
+        sweep, field = look(step, sweep)
+
+        def if_due(grid: Any, sweep: _Sweep) -> _Sweep:
             gap = grids - 1 - grid
-            own = step >> gap
-            due = True if loops.is_fixed(gap) and gap == 0 else own << gap == step
+            return advance(grid, step >> gap, sweep, field, loops.is_fixed(gap) or step >> gap << gap == step)
 
-            def euler(block: Block, cloud: Array, paths: Array) -> tuple[Array, Array]:
-                return clouds.advance(block, cloud, paths, block.slot, own, field)
+        return loops.unrolled(grids, if_due, sweep)
 
-            return move(grid, sweep, own + 1, euler, due)
-
-        return loops.unrolled(
-            grids, advance, sweep._replace(records=put(sweep.records, record, measure.record))
-        )
+    def visit(grid: int, step: Any, state: tuple[_Sweep, Any]) -> tuple[_Sweep, Any]:
+        sweep = advance(grid, step, *state)
+        return look(step + 1, sweep) if grid == grids - 1 else (sweep, state[1])
 
     sweep = _Sweep(
         clouds.empty_clouds(layout.blocks),
@@ -122,7 +134,11 @@ def run_coupled(clouds: Clouds, words: Words) -> Outcome:
         zeros(nothing, 2 * layout.levels),
         zeros(nothing.record, layout.records + 1),
     )
-    sweep = loops.march(sizes.finest_steps, tick, loops.unrolled(grids, start, sweep))
+    sweep = loops.unrolled(grids, start, sweep)
+    if loops.is_fixed(grids) and grids > 1:
+        sweep, _ = loops.march_grids(int(sizes.finest_steps), int(grids), visit, look(0, sweep))
+    else:
+        sweep = loops.march(sizes.finest_steps, tick, sweep)
     last = measure_at(sweep.latest, sizes.finest_steps).record
     coarse_starts = [starts[0], *(a + b for a, b in zip(starts[:-1], fine_blocks, strict=False))]
     ends = jnp.take(sweep.states, jnp.array([starts, coarse_starts]).T, axis=0, mode="clip")

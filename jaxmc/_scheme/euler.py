@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
 from jaxmc._equation.model import Model
@@ -11,6 +13,9 @@ from jaxmc._interactions.calls import call
 
 MeanField = Callable[[Array], Any]
 """x -> m, at a fixed time."""
+
+MEAN_FIELD = "mean field"
+"""The name by which a checkpoint can keep m."""
 
 _SECANT = 1 / 64
 
@@ -50,7 +55,7 @@ def euler_step(
     Tamed, a restoring drift is divided by max(1, hλ). That is the plain step wherever the step
     resolves the drift, so it leaves the error's expansion in h alone; and it hides no explosion.
     """
-    m = field(x)
+    m = jax.tree.map(lambda part: checkpoint_name(part, MEAN_FIELD), field(x))
     b = drift(model, lambda _: m, t, x)
     if tamed:
         square, restoring = overshoot(model, field, t, h, x, b)

@@ -6,6 +6,7 @@ become while loops and one compiled program serves every size that fits its buff
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -41,12 +42,17 @@ def bounded(count: Any, most: Any, body: Callable[[Any, Carry], Carry], carry: C
     )
 
 
-def march(steps: Any, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
-    """A loop over time steps. In reverse mode it keeps about √steps states and recomputes the rest."""
+def _segment_length(steps: int) -> int:
+    """The power of two at or above √steps, which balances the states kept against those recomputed."""
+    return min(steps, 1 << math.ceil(math.log2(steps) / 2))
+
+
+def march(steps: Any, body: Callable[[Any, Carry], Carry], carry: Carry, length: int = 0) -> Carry:
+    """A loop over time steps. Reverse mode keeps a state every `length` steps and recomputes the rest."""
     if not is_fixed(steps):
         return jax.lax.fori_loop(0, steps, body, carry)
     steps = int(steps)
-    length = min(steps, 1 << math.ceil(math.log2(steps) / 2))
+    length = length or _segment_length(steps)
 
     def segment(index: Any, state: Carry, count: int = length) -> Carry:
         def run(state: Carry) -> Carry:
@@ -58,28 +64,47 @@ def march(steps: Any, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carr
     return segment(steps // length, carry, steps % length) if steps % length else carry
 
 
+def march_grids(steps: int, grids: int, body: Callable[[int, Any, Carry], Carry], carry: Carry) -> Carry:
+    """`body(grid, step, carry)` for each step of grids that halve down to `steps`, in order of time.
+
+    A step comes before its two halves. The loops nest, because under a condition reverse mode would
+    keep room for every grid's work at every finest step.
+    """
+    length = _segment_length(steps)
+
+    def descend(grid: int, step: Any, state: Carry) -> Carry:
+        state = body(grid, step, state)
+        if grid == grids - 1:
+            return state
+
+        def half(index: Any, inner: Carry) -> Carry:
+            return descend(grid + 1, 2 * step + index, inner)
+
+        is_segment = 1 << (grids - 2 - grid) == length
+        return jax.lax.fori_loop(0, 2, jax.checkpoint(half, prevent_cse=False) if is_segment else half, state)
+
+    coarsest, span = partial(descend, 0), 1 << (grids - 1)
+    if span > length:
+        return jax.lax.fori_loop(0, steps // span, coarsest, carry)
+    return march(steps // span, coarsest, carry, length // span)
+
+
 def update_rows(
     rows: Array,
     start: Any,
     count: Any,
     body: Callable[[Any, Array, Carry], tuple[Array, Carry]],
     carry: Carry,
-    when: Any = True,
 ) -> tuple[Array, Carry]:
-    """Replace `count` rows from `start` on by `body(index, row, carry)`, if `when` holds."""
+    """Replace `count` rows from `start` on by `body(index, row, carry)`."""
     if not is_fixed(count):
 
         def in_place(index: Any, state: tuple[Array, Carry]) -> tuple[Array, Carry]:
             row, carry = body(index, stored(take(state[0], start + index)), state[1])
             return put(state[0], start + index, row), carry
 
-        return jax.lax.fori_loop(0, jnp.where(when, count, 0), in_place, (rows, carry))
+        return jax.lax.fori_loop(0, count, in_place, (rows, carry))
 
-    def scanned(rows: Array, carry: Carry) -> tuple[Array, Carry]:
-        chosen = (jnp.arange(count), rows[start : start + count])
-        carry, new = jax.lax.scan(lambda state, item: body(*item, state)[::-1], carry, chosen)
-        return jax.lax.dynamic_update_slice_in_dim(rows, new, start, 0), carry
-
-    if when is True:
-        return scanned(rows, carry)
-    return jax.lax.cond(when, scanned, lambda *same: same, rows, carry)
+    chosen = (jnp.arange(count), rows[start : start + count])
+    carry, new = jax.lax.scan(lambda state, item: body(*item, state)[::-1], carry, chosen)
+    return jax.lax.dynamic_update_slice_in_dim(rows, new, start, 0), carry
