@@ -1,14 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
-.PHONY: demo test lint bench accuracy paper notebooks
+.PHONY: demo test test-slow lint bench accuracy paper notebooks
 
 demo: $(VENV)/.base
 	$(BIN)/jaxmc solve kuramoto --tol 1e-4
 
 test: $(VENV)/.dev
-	JAXMC_SMALL=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile --nbmake tests notebooks
+	$(PYTEST) --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(PYTEST) -m slow
+	JAXMC_SMALL=1 $(PYTEST) --nbmake notebooks
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -21,6 +21,7 @@ def pages_with(language):
     return pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, language)], ids=lambda p: p.name)
 
 
+@pytest.mark.slow
 @pages_with("python")
 @pytest.mark.filterwarnings("error::jaxmc.ConvergenceWarning")
 def test_python_examples_run(page, tmp_path, monkeypatch):
@@ -28,6 +29,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
     exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {})
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a POSIX shell")
 @pages_with("sh")
 def test_shell_examples_run(page, tmp_path):

@@ -15,6 +15,7 @@ OFFLINE = ["--no-deps", "--no-index", "--no-build-isolation"]
 SCRIPT = "import jaxmc, sys; print(jaxmc.__file__, file=sys.stderr); from jaxmc._cli.main import main; main()"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_an_installed_copy_solves(route, tmp_path, pytestconfig):
     source, site = tmp_path / "source", tmp_path / "site"

@@ -60,6 +60,7 @@ def test_each_method_and_model_meets_its_reference(name, tol, options):
     assert solution.plan.extrapolation == 0 or options.get("extrapolate", True)
 
 
+@pytest.mark.slow
 def test_an_expectation_that_decays_to_almost_nothing():
     """Oscillators below their transition. Every coarse run ends near zero, and so all seem to agree."""
     model = jaxmc.models.kuramoto(coupling=-0.5, horizon=16.0)
@@ -75,6 +76,7 @@ def test_an_expectation_that_decays_to_almost_nothing():
     assert (found.true_error / found.claimed_error) ** 2 <= stats.f.isf(FALSE_ALARM, 60, 15 * 60)
 
 
+@pytest.mark.slow
 def test_two_methods_agree_where_there_is_no_reference():
     model = jaxmc.models.fitzhugh_nagumo()
     first, second = (

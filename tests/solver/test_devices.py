@@ -29,6 +29,7 @@ def alone():
     return jaxmc.solve(relaxing().model, tol=2e-4, key=3)
 
 
+@pytest.mark.slow
 def test_a_key_gives_one_answer_on_1_2_3_and_8_devices(alone, pytestconfig):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "8", "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-c", ON_SOME_DEVICES]
@@ -75,6 +76,7 @@ def launch(folder):
     ]
 
 
+@pytest.mark.slow
 def test_two_hosts_survive_a_death_and_one_writes(tmp_path):
     (tmp_path / "study.toml").write_text('models = "polynomial"\ntolerances = 0.01\nseeds = 30\n')
     processes = launch(tmp_path)

@@ -75,6 +75,7 @@ def table(folder):
     return [(row["seed"], row["value"], row["error"], row["cost"]) for row in rows]
 
 
+@pytest.mark.slow
 def test_a_study_survives_every_stop_and_resumes_to_the_same_numbers(start, tmp_path):
     import resource
 
