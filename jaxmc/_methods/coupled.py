@@ -120,7 +120,10 @@ def run_coupled(clouds: Clouds, words: Words) -> Outcome:
 
         def if_due(grid: Any, sweep: _Sweep) -> _Sweep:
             gap = grids - 1 - grid
-            return advance(grid, step >> gap, sweep, field, loops.is_fixed(gap) or step >> gap << gap == step)
+            own_step = step >> gap
+            # Several grids of fixed sizes take the nested loop below, so a fixed gap means one grid.
+            due = loops.is_fixed(gap) or own_step << gap == step
+            return advance(grid, own_step, sweep, field, due)
 
         return loops.unrolled(grids, if_due, sweep)
 
