@@ -1,7 +1,7 @@
 """Calling a user's function inside a run."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -25,14 +25,6 @@ def real(value: Any) -> Array:
     return jnp.asarray(value).astype(float)
 
 
-def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    """Horner's rule, highest power first."""
-    value: Any = coefficients[0]
-    for coefficient in coefficients[1:]:
-        value = value * x + coefficient
-    return value
-
-
 def _shifted_sine(x: Array, shift: float) -> Array:
     """sin(x + shift π) from the Taylor series on [-π/2, π/2]."""
     turns = jnp.floor(x / math.pi + (shift + 0.5))
@@ -41,7 +33,7 @@ def _shifted_sine(x: Array, shift: float) -> Array:
         rest = rest - (turns - shift) * part
     rest = jnp.clip(rest, -2.0, 2.0)
     terms = [(-1) ** n / math.factorial(2 * n + 1) for n in range(_TAYLOR_TERMS[x.dtype.itemsize])]
-    series = _polynomial(terms[::-1], rest * rest)
+    series = jnp.polyval(np.array(terms[::-1], x.dtype), rest * rest)
     sign = 1 - 2 * (turns - 2 * jnp.floor(turns / 2))
     return jnp.clip(sign * rest * series, -1.0, 1.0)
 
@@ -53,7 +45,7 @@ def _exponential(x: Array) -> Array:
         return jnp.exp(x)
     power = jnp.clip(x * math.log2(math.e), -127.0, 128.0)
     whole = jax.lax.round(power, jax.lax.RoundingMethod.TO_NEAREST_EVEN)
-    series = _polynomial(_POWER_SERIES, power - whole)
+    series = jnp.polyval(np.array(_POWER_SERIES, x.dtype), power - whole)
     bits = jax.lax.bitcast_convert_type(whole + (2.0**23 + 127), jnp.int32) << 23
     return series * jax.lax.bitcast_convert_type(bits, jnp.float32)
 
