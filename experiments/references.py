@@ -48,7 +48,7 @@ def kuramoto() -> KuramotoValues:
         return waves / 2 * (cosine * (padded[2 * per_unit :] - padded[: -2 * per_unit]) - waves * modes)
 
     x = np.linspace(-np.pi * per_unit, np.pi * per_unit, 1024, endpoint=False)
-    mass = np.cos(np.outer(x, waves)) @ _evolve(rate, np.ones_like(waves), 1.0) / x.size
+    mass = np.cos(np.outer(x, waves)) @ evolve(rate, np.ones_like(waves), 1.0) / x.size
     return KuramotoValues(float(mass @ np.sqrt(1 + x**2)), float(mass @ np.cos(x)), float(mass @ x**2))
 
 
@@ -59,7 +59,7 @@ def polynomial(times: ArrayLike = 1.0) -> Moments:
         mean, square = moments
         return np.array([mean * (3 - square), 5 * square + 2 * mean**2 - 2 * square**2])
 
-    return Moments(*np.moveaxis(_evolve(rate, np.ones(2), times), -1, 0))
+    return Moments(*np.moveaxis(evolve(rate, np.ones(2), times), -1, 0))
 
 
 def burgers_tail(x: ArrayLike, t: float = 1.0, noise: float = 0.25) -> np.ndarray:
@@ -91,7 +91,7 @@ def oscillators(times: ArrayLike = 1.0, coupling: float = 0.4, noise: float = 0.
         return free_rate * modes + coupling * waves / 2 * (order * padded[:-2] - order.conj() * padded[2:])
 
     start = np.exp(-((0.2 * waves) ** 2) / 2) * np.ones(nodes.size, complex)
-    return _evolve(rate, start, times)[..., :2, :].real @ weights
+    return evolve(rate, start, times)[..., :2, :].real @ weights
 
 
 def aggregation(times: ArrayLike = 1.0) -> Moments:
@@ -135,8 +135,8 @@ def linear(
     """
     A, B, Sigma, cov0 = np.atleast_2d(A, B, Sigma, cov0)
     return Gaussian(
-        _evolve(lambda mean: (A + B) @ mean, np.atleast_1d(mean0), times),
-        _evolve(lambda cov: A @ cov + cov @ A.T + Sigma @ Sigma.T, cov0, times),
+        evolve(lambda mean: (A + B) @ mean, np.atleast_1d(mean0), times),
+        evolve(lambda cov: A @ cov + cov @ A.T + Sigma @ Sigma.T, cov0, times),
     )
 
 
@@ -157,7 +157,7 @@ def cucker_smale_velocity_variance(
     return stationary + (initial_std**2 - stationary) * np.exp(-2 * np.asarray(times, float))
 
 
-def _evolve(
+def evolve(
     rate: Callable[[np.ndarray], np.ndarray], start: np.ndarray, times: ArrayLike, **options: object
 ) -> np.ndarray:
     """Solve y′ = rate(y) from time 0, for an array y of any shape. ``options`` go to ``solve_ivp``."""
@@ -210,7 +210,7 @@ def _finite_volume_moments(
         start = np.exp(-(((centres - mean) / std) ** 2) / 2)
         # A strong drift gives central fluxes nearly imaginary eigenvalues, on which BDF methods stall.
         stiff = {"method": "Radau", "jac": jacobian_at_frozen_drift, "rtol": 1e-7, "atol": 1e-9}
-        mass = _evolve(rate, start / start.sum(), times, **stiff)
+        mass = evolve(rate, start / start.sum(), times, **stiff)
         return np.stack([mass @ centres, mass @ centres**2])
 
     return Moments(*(4 * moments(2 * cells) - moments(cells)) / 3)
