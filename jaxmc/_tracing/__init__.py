@@ -1,0 +1,1 @@
+"""Users' functions and values, turned once into pytrees that engines can run."""
