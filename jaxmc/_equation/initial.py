@@ -2,18 +2,20 @@
 
 import abc
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxmc._equation.values import finite_array, is_traced, register
 from jaxmc._errors import ModelError
-from jaxmc._interactions.calls import real
+from jaxmc._tracing.part import Part
+from jaxmc._tracing.tracer import Tracer
+from jaxmc._tracing.values import finite_array, float_type, is_traced
 
 # A least-squares fit of √2 erf⁻¹(u) / u in powers of √(2 - log(1 - u²)) - 2.5, good to 2e-7.
 _NORMAL_SERIES = (
@@ -38,67 +40,145 @@ def standard_normal(uniform: Array) -> Array:
     return uniform * terms[0]
 
 
-class Initial(abc.ABC):
+_REACH, _NODES = 6.0, 4097
+"""A table of quantiles spans these normal scores, which leave out 2e-9 of the mass."""
+_MOST_ATOMS = 2**20
+
+
+class Initial(Part, abc.ABC):
     """A law that turns a few uniform numbers, which may be Sobol points, or a key into a state."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """Of the state, once the law is frozen."""
 
     @property
     def dimensions(self) -> int:
         """How many uniform numbers one draw takes."""
-        return 0
+        return math.prod(self.shape)
+
+    @property
+    def needs_key(self) -> bool:
+        """Whether a draw takes a key."""
+        return False
+
+    def frozen(self, tracer: Tracer) -> "Initial":
+        """The law with its functions traced, and its numbers in the working precision."""
+        return jax.tree.map(lambda leaf: leaf.astype(float_type()), self)
 
     @abc.abstractmethod
-    def draw(self, uniform: Float[Array, " dimensions"], key: Array, params: Any) -> Array:
+    def draw(self, uniform: Float[Array, " dimensions"], key: Array | None, params: list[Array]) -> Array:
         """One state, from numbers that are uniform on (-1, 1)."""
 
 
-class _Componentwise(Initial):
-    """A law with two parameters that broadcast to the shape of the state."""
+def _broadcast(law: Initial, *names: str) -> None:
+    kind = type(law).__name__
+    fields = {name: finite_array(getattr(law, name), f"{kind}'s {name}") for name in names}
+    try:
+        shape = np.broadcast_shapes(*(value.shape for value in fields.values()))
+    except ValueError:
+        shapes = " and ".join(f"{name} of shape {value.shape}" for name, value in fields.items())
+        raise ModelError(f"{kind} got {shapes}. Give scalars or vectors of one length.") from None
+    for name, value in fields.items():
+        vars(law)[name] = (jnp if is_traced(value) else np).broadcast_to(value, shape)
 
-    def _broadcast_fields(self) -> None:
-        law = type(self).__name__
-        fields = {name: finite_array(value, f"{law}'s {name}") for name, value in vars(self).items()}
-        try:
-            shape = np.broadcast_shapes(*(value.shape for value in fields.values()))
-        except ValueError:
-            shapes = " and ".join(f"{name} of shape {value.shape}" for name, value in fields.items())
-            raise ModelError(f"{law} got {shapes}. Give scalars or vectors of one length.") from None
-        vars(self).update({name: value + np.zeros(shape, value.dtype) for name, value in fields.items()})
 
-    @property
-    def dimensions(self) -> int:
-        return math.prod(jax.tree.leaves(self)[0].shape)
+def _cholesky(cov: Any) -> ArrayLike:
+    """L with L Lᵀ = cov. Unlike the libraries' it takes a singular matrix, where it leaves a zero column."""
+    xp = jnp if is_traced(cov) else np
+    factor, rows = xp.zeros_like(cov), np.arange(len(cov))
+    for j in rows:
+        rest = cov[:, j] - (factor * factor[j, None]).sum(1)
+        counts = rest[j] > 8 * np.finfo(cov.dtype).eps * cov[j, j]
+        column = xp.where(counts & (rows >= j), rest / xp.sqrt(xp.where(counts, rest[j], 1)), 0)
+        factor = xp.where(rows[None] == j, column[:, None], factor)
+    return factor
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Normal(_Componentwise):
-    """Independent normal components. `std` is a standard deviation, and may be zero."""
+class Normal(Initial):
+    """A normal law. Give `std`, which may be zero, for independent components, or a covariance `cov`."""
 
     mean: Any = 0.0
     std: Any = 1.0
+    cov: Any = dataclasses.field(default=None, kw_only=True)
+
+    leaves: ClassVar = ("mean", "std", "cov")
 
     def __post_init__(self) -> None:
-        self._broadcast_fields()
+        if self.cov is not None:
+            self._check_covariance()
+        _broadcast(self, "mean", "std")
+        if len(self.mean.shape) > 1 and self.mean.shape[0] == self.mean.shape[1]:
+            raise ModelError("Normal's mean and std are numbers or vectors. Give a matrix as cov=matrix.")
         if not is_traced(self.std) and (self.std < 0).any():
             raise ModelError(f"Normal's std is a standard deviation and cannot be negative: {self.std}.")
 
-    def draw(self, uniform: Array, key: Array, params: Any) -> Array:
-        return self.mean + self.std * standard_normal(uniform).reshape(self.mean.shape)
+    def _check_covariance(self) -> None:
+        if not is_traced(self.std) and np.any(finite_array(self.std, "Normal's std") != 1):
+            raise ModelError("Normal got both std and cov. Give one of them.")
+        cov, mean = finite_array(self.cov, "Normal's cov"), finite_array(self.mean, "Normal's mean")
+        if cov.ndim != 2 or cov.shape[0] != cov.shape[1] or mean.shape not in ((), cov.shape[:1]):
+            raise ModelError(
+                f"Normal got a mean of shape {mean.shape} and a cov of shape {cov.shape}. Give a (d, d) "
+                "matrix, and one mean or d of them. For independent components, give std."
+            )
+        if not is_traced(cov):
+            scale = np.sqrt(np.abs(np.diag(cov))) + 1e-100
+            unit = cov / np.outer(scale, scale)
+            if not np.allclose(unit, unit.T, atol=1e-5) or np.linalg.eigvalsh(unit).min(initial=0) < -1e-5:
+                raise ModelError(f"Normal's cov must be symmetric and positive semidefinite, not {cov}.")
+        vars(self).update(cov=cov, std=np.ones(len(cov)))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.mean.shape
+
+    def frozen(self, tracer: Tracer) -> Initial:
+        if self.cov is None:
+            return super().frozen(tracer)
+        return _Correlated(self.mean, _cholesky(self.cov)).frozen(tracer)
+
+    def draw(self, uniform: Array, key: Array | None, params: list[Array]) -> Array:
+        return self.mean + self.std * standard_normal(uniform).reshape(self.shape)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Uniform(_Componentwise):
+class _Correlated(Initial):
+    mean: Any
+    factor: Any
+
+    leaves: ClassVar = ("mean", "factor")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.mean.shape
+
+    def draw(self, uniform: Array, key: Array | None, params: list[Array]) -> Array:
+        return self.mean + jnp.matmul(self.factor, standard_normal(uniform), precision="highest")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Uniform(Initial):
     """Independent components, uniform between `low` and `high`."""
 
     low: Any = 0.0
     high: Any = 1.0
 
+    leaves: ClassVar = ("low", "high")
+
     def __post_init__(self) -> None:
-        self._broadcast_fields()
+        _broadcast(self, "low", "high")
         if not is_traced(self) and (self.low > self.high).any():
             raise ModelError(f"Uniform's low, {self.low}, is above its high, {self.high}. Swap them.")
 
-    def draw(self, uniform: Array, key: Array, params: Any) -> Array:
-        return self.low + (self.high - self.low) * (uniform.reshape(self.low.shape) + 1) / 2
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.low.shape
+
+    def draw(self, uniform: Array, key: Array | None, params: list[Array]) -> Array:
+        return self.low + (self.high - self.low) * (uniform.reshape(self.shape) + 1) / 2
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -106,6 +186,8 @@ class Samples(Initial):
     """The empirical law of `array`, of shape (n,) or (n, d): each particle starts from one row."""
 
     array: Any
+
+    leaves: ClassVar = ("array",)
 
     def __post_init__(self) -> None:
         array = finite_array(self.array, "Samples' array")
@@ -117,10 +199,14 @@ class Samples(Initial):
         vars(self)["array"] = array
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        return self.array.shape[1:]
+
+    @property
     def dimensions(self) -> int:
         return 1
 
-    def draw(self, uniform: Array, key: Array, params: Any) -> Array:
+    def draw(self, uniform: Array, key: Array | None, params: list[Array]) -> Array:
         row = ((uniform[0] + 1) / 2 * len(self.array)).astype(jnp.int32)
         return jnp.asarray(self.array)[jnp.minimum(row, len(self.array) - 1)]
 
@@ -131,29 +217,162 @@ class Point(Initial):
 
     state: Any
 
-    def draw(self, uniform: Array, key: Array, params: Any) -> Array:
-        return real(self.state)
+    leaves: ClassVar = ("state",)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.state.shape
+
+    @property
+    def dimensions(self) -> int:
+        return 0
+
+    def draw(self, uniform: Array, key: Array | None, params: list[Array]) -> Array:
+        return jnp.asarray(self.state)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Drawn(Initial):
     """The law of a user's function of a key and the parameters."""
 
-    function: Callable[[Array, Any], Any]
+    function: Any
 
-    def draw(self, uniform: Array, key: Array, params: Any) -> Array:
-        return real(self.function(key, params))
+    leaves: ClassVar = ("function",)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.function.shape
+
+    @property
+    def dimensions(self) -> int:
+        return 0
+
+    @property
+    def needs_key(self) -> bool:
+        return True
+
+    def frozen(self, tracer: Tracer) -> Initial:
+        return Drawn(tracer(self.function, "initial", "key", "p"))
+
+    def draw(self, uniform: Array, key: Array | None, params: list[Array]) -> Array:
+        return self.function(key, params)
 
 
-def as_initial(initial: Any) -> Initial:
+@dataclasses.dataclass(frozen=True, eq=False)
+class Transformed(Initial):
+    """The law of `f(z, p)`, where z has the law `law`, in any form that `initial` takes.
+
+    Unlike a function of a key, it keeps the accuracy of Sobol points.
+    """
+
+    law: Any
+    f: Any
+
+    leaves: ClassVar = ("law", "f")
+
+    def __post_init__(self) -> None:
+        vars(self)["law"] = as_initial(self.law)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.f.shape
+
+    @property
+    def dimensions(self) -> int:
+        return self.law.dimensions
+
+    @property
+    def needs_key(self) -> bool:
+        return self.law.needs_key
+
+    def frozen(self, tracer: Tracer) -> Initial:
+        law = self.law.frozen(tracer)
+        return self.replace(law=law, f=tracer(self.f, "The function in Transformed", "z", "p", z=law.shape))
+
+    def draw(self, uniform: Array, key: Array | None, params: list[Array]) -> Array:
+        return self.f(self.law.draw(uniform, key, params), params)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Tabulated(Initial):
+    """Independent components, each from a table along the last axis.
+
+    A continuous law has its quantiles at evenly spaced normal scores, which resolves its tails. A discrete
+    one has its atoms, and the uniform numbers up to which each is drawn.
+    """
+
+    values: Any
+    thresholds: Any = None
+
+    leaves: ClassVar = ("values", "thresholds")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape[:-1]
+
+    def draw(self, uniform: Array, key: Array | None, params: list[Array]) -> Array:
+        def quantile(u: Array, values: Array, thresholds: Array | None) -> Array:
+            if thresholds is not None:
+                return values[jnp.searchsorted(thresholds[:-1], u, method="scan_unrolled")]
+            place = jnp.clip((standard_normal(u) / _REACH + 1) / 2, 0, 1) * (_NODES - 1)
+            below = jnp.minimum(jnp.floor(place), _NODES - 2)
+            low, high = (values[below.astype(jnp.int32) + i] for i in (0, 1))
+            return low + (place - below) * (high - low)
+
+        tables = jax.tree.map(
+            lambda table: table.reshape(self.dimensions, -1), (self.values, self.thresholds)
+        )
+        return jax.vmap(quantile)(uniform, *tables).reshape(self.shape)
+
+
+def is_distribution(value: object) -> bool:
+    """Whether `value` is one of SciPy's distributions."""
+    return any(kind.__module__.startswith("scipy.stats") for kind in type(value).__mro__)
+
+
+@functools.lru_cache(maxsize=32)
+def _from_scipy(law: Any) -> Initial:
+    from scipy import special, stats
+
+    if type(law).__name__ == "multivariate_normal_frozen":
+        return Normal(law.mean, cov=law.cov)
+    quantile: Callable[..., np.ndarray] | None = getattr(law, "ppf", getattr(law, "icdf", None))
+    if callable(law) or quantile is None:
+        raise ModelError(
+            f"initial cannot be SciPy's {type(law).__name__}. Give a distribution of one variable with its "
+            "parameters, as in scipy.stats.gamma(2.0), or multivariate_normal(mean, cov), or Samples(draws)."
+        )
+    median = np.asarray(quantile(0.5))
+    if not np.isfinite(median).all():
+        raise ModelError("initial is a SciPy distribution whose parameters are not valid. Check them.")
+    family, along = getattr(law, "dist", None), (-1, *[1] * median.ndim)
+    if getattr(family, "name", None) == "norm":
+        return Normal(median, law.std())
+    if getattr(family, "name", None) == "uniform":
+        return Uniform(*law.support())
+    ranks = special.ndtr(np.linspace(-_REACH, _REACH, _NODES)).reshape(along)
+    if not isinstance(family, stats.rv_discrete) and not (hasattr(law, "pmf") and np.all(law.pmf(median))):
+        return _Tabulated(np.moveaxis(finite_array(quantile(ranks), "initial's quantile function"), 0, -1))
+    if (masses := getattr(family, "pk", None)) is not None:
+        atoms = quantile((np.cumsum(masses) - masses / 2)[masses > 0].reshape(along))
+    else:
+        low = quantile(ranks[0])
+        # A heavy tail is refused before SciPy searches it for a quantile, which may take for ever.
+        count = next(
+            (2**n for n in range(_MOST_ATOMS.bit_length()) if np.all(law.cdf(low + 2**n - 1) >= ranks[-1])), 0
+        )
+        if not count:
+            raise ModelError(
+                "initial is a discrete law with over a million likely values. Give Samples(draws)."
+            )
+        atoms = low + np.arange(count).reshape(along)
+    return _Tabulated(np.moveaxis(atoms, 0, -1), np.moveaxis(2 * law.cdf(atoms) - 1, 0, -1))
+
+
+def as_initial(initial: object) -> Initial:
     """Any of the forms that `Model` accepts, as a law."""
     if isinstance(initial, Initial):
         return initial
+    if is_distribution(initial):
+        return _from_scipy(initial)
     return Drawn(initial) if callable(initial) else Point(finite_array(initial, "initial"))
-
-
-register(Normal, ("mean", "std"))
-register(Uniform, ("low", "high"))
-register(Samples, ("array",))
-register(Point, ("state",))
-register(Drawn, (), ("function",))

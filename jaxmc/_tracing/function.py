@@ -32,6 +32,8 @@ class Function(Part):
     partitionable: bool
     """The setting of `jax_threefry_partitionable`, which changes what a key draws."""
     series: bool = False
+    given: tuple[str, ...] | None = None
+    """Like `names`, if it is called with more arguments than it was traced with."""
 
     leaves: ClassVar = ("constants",)
 
@@ -44,7 +46,10 @@ class Function(Part):
         return cls(tuple(constants), program, names, shape, is_complex, partitionable)
 
     def __call__(self, *arguments: object) -> Array:
-        return _call(self, jax.tree.leaves(arguments))
+        arrays = jax.tree.leaves(arguments)
+        if self.given is not None:
+            arrays = [one for one, name in zip(arrays, self.given, strict=True) if name in self.names]
+        return _call(self, arrays)
 
     def _dependence(self, names: tuple[str, ...]) -> Dependence:
         return dependence(self.program, tuple(i for i, name in enumerate(self.names) if name in names))

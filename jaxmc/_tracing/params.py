@@ -75,6 +75,8 @@ class Params:
         An integer or a flag is read as it was given, to serve as an index, a size or a condition. A Series
         is read by its labels.
         """
+        self.reread: set[int] = set()
+        """The leaves of which some function took the second reading."""
         self._build = self._split(params, "params")
 
     def view(self, arrays: Sequence[Array], reread: Collection[int] = ()) -> Any:

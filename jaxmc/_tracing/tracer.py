@@ -132,6 +132,11 @@ class Tracer:
 
         return self._trace(function, name, names, shapes, finish)
 
+    def arguments(self, *names: str) -> tuple[str, ...]:
+        """For each array among these arguments, the name of its argument."""
+        counts = {"p": len(self.params.leaves), "m": len(self.field.shapes)}
+        return tuple(name for name in names for _ in range(counts.get(name, 1)))
+
     def _example(self, name: str, shapes: Mapping[str, Shape | Structure]) -> object:
         if name == "key":
             return _key_type()
@@ -159,9 +164,6 @@ class Tracer:
     ) -> tuple[Function, Any]:
         check_arguments(function, name, *names)
         examples = [self._example(one, shapes) for one in names]
-        owners = tuple(
-            one for one, value in zip(names, examples, strict=True) for _ in jax.tree.leaves(value)
-        )
 
         def attempt(reread: Collection[int]) -> tuple[Function, Any]:
             found = []
@@ -185,7 +187,7 @@ class Tracer:
                 jaxpr = jax.make_jaxpr(wrapped)(*examples)
                 if any(type(effect).__name__ in ("WriteEffect", "AccumEffect") for effect in jaxpr.effects):
                     raise ModelError(f"{name} writes to a Ref. Keep what changes over time in the state.")
-                return Function.of(jaxpr, owners), found[0]
+                return Function.of(jaxpr, self.arguments(*names)), found[0]
 
         reread: set[int] = set()
         try:
@@ -199,6 +201,7 @@ class Tracer:
                 with contextlib.suppress(ModelError):
                     traced, form = attempt(reread - {position})
                     reread.remove(position)
+        self.params.reread |= reread
         self.review(function, name, traced, lambda: attempt(reread)[0])
         return traced, form
 
