@@ -1,0 +1,1 @@
+"""Random models with answers found without particles: `python -m experiments.random_models`."""
