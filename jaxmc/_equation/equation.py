@@ -76,6 +76,7 @@ class Equation(Part):
             lambda node: node.with_series() if is_function(node) else node, self, is_leaf=is_function
         )
 
+    @jax.transfer_guard("allow")
     def observing(self, observable: Callable[..., object]) -> "Equation":
         """The equation with no statistic and another observable, of (t, x, m, p) as the engines hold them."""
         shapes = self.traits.field.shapes

@@ -5,8 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from jaxmc._equation import habits
 from jaxmc._equation.equation import Equation, Traits
@@ -18,12 +17,12 @@ from jaxmc._tracing.function import Function, functions_in
 from jaxmc._tracing.params import Params
 from jaxmc._tracing.structure import Field, Structure
 from jaxmc._tracing.tracer import Tracer, accepts, check_arguments
-from jaxmc._tracing.values import finite_array, float_type, is_traced
+from jaxmc._tracing.values import finite_array, working
 
 _ARGUMENTS = ("t", "x", "m", "p")
 
 
-def param_leaves(params: object) -> list[ArrayLike]:
+def param_leaves(params: object) -> list[Array]:
     """What `Equation.params` is for a model with these parameters."""
     with jax.transfer_guard("allow"):
         return Params(params).leaves
@@ -82,12 +81,6 @@ def _guess(tracer: Tracer, model: Model) -> Function | None:
     return guess
 
 
-def _horizon(horizon: Array) -> Array | np.ndarray:
-    if np.shape(horizon):
-        raise ModelError(f"horizon must be one positive number, but it has shape {np.shape(horizon)}.")
-    return horizon.astype(float) if is_traced(horizon) else np.asarray(horizon, float_type())
-
-
 @jax.transfer_guard("allow")
 def freeze(
     model: Model, observable: Observable | None = None, statistic: Callable[..., object] | None = None
@@ -132,8 +125,8 @@ def freeze(
         diffusion=diffusion,
         common_diffusion=common,
         initial=initial,
-        horizon=_horizon(model.horizon),
-        params=tracer.params.leaves,  # type: ignore[arg-type]
+        horizon=working(model.horizon),
+        params=tracer.params.leaves,
         interactions=interactions,
         events=events,
         observable=observing,

@@ -138,7 +138,8 @@ def _is_slip(word: str, other: str) -> bool:
     word, other = word.lower(), other.lower()
     stems = {re.sub(r"(_\w|_?\d+)$", "", one) for one in (word, other)}
     siblings = len(stems) == 1 or (word[:-1] == other[:-1] and len(word) < 5)
-    return word == other or (not siblings and difflib.SequenceMatcher(None, word, other).ratio() >= 0.75)
+    near = word[0] == other[0] and difflib.SequenceMatcher(None, word, other).ratio() >= 0.75
+    return word == other or (near and not siblings)
 
 
 def _check_unread(equation: Equation, params: Params) -> None:

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxmc._errors import ModelError
 from jaxmc._tracing.part import Part
 from jaxmc._tracing.tracer import Tracer
-from jaxmc._tracing.values import finite_array, float_type, is_traced
+from jaxmc._tracing.values import finite_array, is_traced, working
 
 # A least-squares fit of √2 erf⁻¹(u) / u in powers of √(2 - log(1 - u²)) - 2.5, good to 2e-7.
 _NORMAL_SERIES = (
@@ -65,7 +65,7 @@ class Initial(Part, abc.ABC):
 
     def frozen(self, tracer: Tracer) -> "Initial":
         """The law with its functions traced, and its numbers in the working precision."""
-        return jax.tree.map(lambda leaf: leaf.astype(float_type()), self)
+        return jax.tree.map(working, self)
 
     @abc.abstractmethod
     def draw(self, uniform: Float[Array, " dimensions"], key: Array | None, params: list[Array]) -> Array:
@@ -109,9 +109,9 @@ class Normal(Initial):
     def __post_init__(self) -> None:
         if self.cov is not None:
             self._check_covariance()
+        if finite_array(self.std, "Normal's std").ndim == 2 > finite_array(self.mean, "Normal's mean").ndim:
+            raise ModelError("Normal's std is a number or a vector. Give a covariance as cov=matrix.")
         _broadcast(self, "mean", "std")
-        if len(self.mean.shape) > 1 and self.mean.shape[0] == self.mean.shape[1]:
-            raise ModelError("Normal's mean and std are numbers or vectors. Give a matrix as cov=matrix.")
         if not is_traced(self.std) and (self.std < 0).any():
             raise ModelError(f"Normal's std is a standard deviation and cannot be negative: {self.std}.")
 

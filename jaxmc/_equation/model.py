@@ -1,7 +1,7 @@
 """The equation, as the user writes it."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -131,7 +131,7 @@ def _flatten(model: Model) -> tuple[list[tuple[object, object]], None]:
     ], None
 
 
-def _unflatten(_: None, children: tuple) -> Model:
+def _unflatten(_: None, children: Iterable[object]) -> Model:
     def is_hidden(node: object) -> bool:
         return isinstance(node, _Static)
 

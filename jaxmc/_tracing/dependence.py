@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 
-from jaxmc._tracing.program import WHOLE_CALLS, Operand, Program, Slot, Step, is_whole_call
+from jaxmc._tracing.program import Operand, Program, Slot, Step, whole_call
 
 
 class Dependence(enum.IntEnum):
@@ -25,8 +25,7 @@ _NAMES = {
     "select_n gather dynamic_slice dynamic_update_slice scatter scatter-add fft",
     Dependence.ROUGH: "abs max min clamp reduce_max reduce_min cummax cummin sort top_k sqrt rsqrt cbrt "
     "asin acos acosh",
-    Dependence.JUMPS: "sign floor ceil round rem atan2 nextafter pure_callback io_callback ffi_call while "
-    "get swap",
+    Dependence.JUMPS: "sign floor ceil round rem atan2 nextafter pure_callback io_callback ffi_call get swap",
 }
 _OF_PRIMITIVE = {name: level for level, names in _NAMES.items() for name in names.split()}
 
@@ -41,14 +40,14 @@ def _own(step: Step, inputs: list[Dependence]) -> Dependence:
     if name == "pow" and inputs[0]:
         exponent = step.operands[1]
         return Dependence.ROUGH if isinstance(exponent, Slot) or exponent.real % 1 else Dependence.SMOOTH
-    if is_whole_call(step.equation):
-        body = step.equation.params.get("jaxpr") or step.equation.params["call_jaxpr"]
-        return Dependence[WHOLE_CALLS[body.jaxpr.debug_info.func_name].upper()]
-    return _OF_PRIMITIVE.get(name, Dependence.SMOOTH)
+    if kind := whole_call(step.equation):
+        return Dependence[kind.upper()]
+    return _OF_PRIMITIVE.get(name, Dependence.JUMPS if step.inner else Dependence.SMOOTH)
 
 
 def _after(step: Step, inputs: list[Dependence]) -> list[Dependence]:
-    name, outputs, worst = step.equation.primitive.name, step.equation.outvars, max(inputs, default=0)
+    name, outputs = step.equation.primitive.name, step.equation.outvars
+    worst = max(inputs, default=Dependence.NONE)
     if not worst:
         return [Dependence.NONE] * len(outputs)
     if name == "cond":
@@ -61,7 +60,9 @@ def _after(step: Step, inputs: list[Dependence]) -> list[Dependence]:
             worst if _is_continuous(one) else own for one, own in zip(body.arguments, inputs, strict=True)
         ]
         return [max(worst, Dependence.SMOOTH, *_results(body, widened))] * len(outputs)
-    if name in ("custom_jvp_call", "custom_vjp_call", "checkpoint") and not is_whole_call(step.equation):
+    if name in ("custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2") and not whole_call(
+        step.equation
+    ):
         return _results(step.inner[0], inputs)
     level = max(worst, _own(step, inputs))
     return [level if _is_continuous(one.aval) else Dependence.JUMPS for one in outputs]

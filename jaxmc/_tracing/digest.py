@@ -29,7 +29,7 @@ def _contents(value: object) -> object | None:
             return value.__name__
         case types.CodeType():
             return value.co_code, value.co_consts, value.co_names
-        case types.FunctionType() if value.__module__.partition(".")[0] in ("jax", "numpy", "scipy"):
+        case types.FunctionType() if str(value.__module__).partition(".")[0] in ("jax", "numpy", "scipy"):
             return value.__module__, value.__qualname__
         case types.FunctionType():
             cells = [cell.cell_contents for cell in value.__closure__ or ()]

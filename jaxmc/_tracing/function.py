@@ -42,7 +42,7 @@ class Function(Part):
         """The function that a jaxpr with one result computes."""
         constants: list[ArrayLike] = []
         program = linearise(jaxpr, constants)
-        shape, partitionable = jaxpr.out_avals[0].shape, jax.config.jax_threefry_partitionable
+        shape, partitionable = jaxpr.out_avals[0].shape, jax.threefry_partitionable.value
         return cls(tuple(constants), program, names, shape, is_complex, partitionable)
 
     def __call__(self, *arguments: object) -> Array:

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from jaxmc._errors import ModelError
 from jaxmc._tracing.program import is_key
@@ -54,7 +54,7 @@ def _as_array(leaf: Any) -> Any:
     return array if array.dtype.kind in "biu" or jnp.issubdtype(array.dtype, jnp.inexact) else None
 
 
-def _working(array: Any) -> ArrayLike:
+def _working(array: Any) -> Array:
     """Integers become floats, which neither wrap round nor lack a gradient."""
     if is_key(array) or array.dtype == bool:
         return array
@@ -67,7 +67,7 @@ class Params:
     """Any pytree, dataclass or pandas Series. Leaves that are not numbers are static."""
 
     def __init__(self, params: object) -> None:
-        self.leaves: list[ArrayLike] = []
+        self.leaves: list[Array] = []
         self.names: list[str] = []
         self.readings: dict[int, Callable[[Array], object]] = {}
         """A second reading of some leaves, for a function that fails on the first.
@@ -84,9 +84,9 @@ class Params:
         return self._build(self.readings[i](one) if i in reread else one for i, one in enumerate(arrays))
 
     def _split(self, node: object, name: str) -> Builder:
-        leaves, tree = jax.tree_util.tree_flatten_with_path(node, is_leaf=_is_list_of_numbers)
+        leaves, tree = jax.tree.flatten_with_path(node, is_leaf=_is_list_of_numbers)
         builders = [self._leaf(leaf, name + jax.tree_util.keystr(path)) for path, leaf in leaves]
-        return lambda arrays: tree.unflatten([build(arrays) for build in builders])
+        return lambda arrays: jax.tree.unflatten(tree, [build(arrays) for build in builders])
 
     def _record(self, record: Any, fields: list[str], name: str) -> Builder:
         builders = {field: self._split(getattr(record, field), f"{name}.{field}") for field in fields}

@@ -1,5 +1,6 @@
 """The base of the immutable pytrees that describe an equation."""
 
+from collections.abc import Iterable
 from typing import ClassVar, Self
 
 import jax
@@ -19,7 +20,7 @@ class Part:
             children = [(jax.tree_util.GetAttrKey(name), getattr(part, name)) for name in cls.leaves]
             return children, tuple(sorted(item for item in vars(part).items() if item[0] not in cls.leaves))
 
-        def unflatten(static: tuple, children: tuple) -> Part:
+        def unflatten(static: tuple, children: Iterable[object]) -> Part:
             return rebuild(cls, dict(static) | dict(zip(cls.leaves, children, strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)

@@ -65,7 +65,7 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self.key == other.key
 
-    def run(self, constants: Sequence[Array], series: bool, *arguments: Array) -> list[Array]:
+    def run(self, constants: Sequence[ArrayLike], series: bool, *arguments: Array) -> list[Array]:
         """The results, with `SERIES` in place of some primitives if `series`."""
         stores = {"constants": constants, "values": (values := list(arguments))}
 
@@ -97,15 +97,16 @@ def _is_branch(equation: JaxprEqn) -> bool:
     return equation.primitive.name == "cond" and not equation.params.get("branches_platforms")
 
 
-def _is_from_jax(jaxpr: ClosedJaxpr) -> bool:
-    return _JAX_FOLDER in (jaxpr.jaxpr.debug_info.func_src_info or "")
+def _is_from_jax(source: Any) -> bool:
+    return _JAX_FOLDER in (source.debug_info.func_src_info or "")
 
 
-def is_whole_call(equation: JaxprEqn) -> bool:
-    """Whether this calls one of `WHOLE_CALLS`."""
+def whole_call(equation: JaxprEqn) -> str | None:
+    """What `WHOLE_CALLS` says of the function that this calls, if anything."""
     body = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
-    name = body.jaxpr.debug_info.func_name if isinstance(body, ClosedJaxpr) else None
-    return name in WHOLE_CALLS and _is_from_jax(body)
+    if isinstance(body, ClosedJaxpr) and _is_from_jax(body.jaxpr):
+        return WHOLE_CALLS.get(body.jaxpr.debug_info.func_name)
+    return None
 
 
 def is_key(value: object) -> bool:
@@ -113,12 +114,12 @@ def is_key(value: object) -> bool:
     return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
-def _snapshot(value: Any, dtype: np.dtype) -> ArrayLike:
+def _snapshot(value: Any, aval: Any) -> ArrayLike:
     """A value that later changes to the user's array cannot reach."""
     if isinstance(value, jax.Ref) and not isinstance(value, jax.core.Tracer):
         with jax.ensure_compile_time_eval():
             value = value[...]
-    return value if isinstance(value, jax.core.Tracer) or is_key(value) else np.array(value, dtype)
+    return value if isinstance(value, jax.core.Tracer) or is_key(value) else np.array(value, aval.dtype)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -152,9 +153,11 @@ def hashable(value: object) -> Hashable:
 
 def _rule_key(equation: JaxprEqn, depth: int) -> Hashable:
     """What a custom derivative computes. Tracing a `custom_jvp` rule now also fixes it for good."""
-    body = equation.params["call_jaxpr"]
-    if _is_from_jax(body) or not depth:
-        return body.jaxpr.debug_info.func_name
+    name = equation.params["call_jaxpr"].jaxpr.debug_info.func_name
+    rule = equation.params.get("jvp_jaxpr_fun") or equation.params["bwd"]
+    # `defjvps` wraps a user's rule in one of JAX's, called "jvp".
+    if not depth or (_is_from_jax(rule) and (rule.debug_info.func_name != "jvp" or name == "relu")):
+        return name
     fixed = equation.params["num_consts"]
 
     def pull_back(*inputs: Array) -> object:
@@ -162,8 +165,7 @@ def _rule_key(equation: JaxprEqn, depth: int) -> Hashable:
         return [one for one in back(outputs) if one.dtype != jax.dtypes.float0]
 
     try:
-        shapes = [jax.ShapeDtypeStruct(one.aval.shape, one.aval.dtype) for one in equation.invars]
-        return _sealed(jax.make_jaxpr(pull_back)(*shapes), depth - 1)
+        return _sealed(jax.make_jaxpr(pull_back)(*(one.aval for one in equation.invars)), depth - 1)
     except Exception:
         # A run that needs no derivative must not fail on a rule; it just shares no code.
         return _Same(equation)
@@ -214,10 +216,10 @@ def linearise(closed: ClosedJaxpr, constants: list[ArrayLike], depth: int = _RUL
         return [Slot("values", position) for position in range(count - made, count)]
 
     def write_out(closed: ClosedJaxpr, inputs: Sequence[Operand], editable: bool) -> list[Operand]:
-        jaxpr = closed.jaxpr
+        jaxpr: Any = closed.jaxpr
         known = dict(zip(jaxpr.invars, inputs, strict=True))
         for variable, value in zip(jaxpr.constvars, closed.consts, strict=True):
-            known[variable] = hoisted(_snapshot(value, variable.aval.dtype))
+            known[variable] = hoisted(_snapshot(value, variable.aval))
             if hasattr(variable.aval, "inner_aval"):
                 renewal = jax.make_jaxpr(lambda x: jax.new_ref(x)[...])(variable.aval.inner_aval).eqns[0]
                 (known[variable],) = add(renewal, [known[variable]])
@@ -232,9 +234,9 @@ def linearise(closed: ClosedJaxpr, constants: list[ArrayLike], depth: int = _RUL
             name = equation.primitive.name
             is_power = name == "pow" or equation.params.get("name") == "_power"
             operands = [find(atom, is_power and i == 1) for i, atom in enumerate(equation.invars)]
-            if name == "jit" and not is_whole_call(equation):
+            if name == "jit" and not whole_call(equation):
                 body = equation.params["jaxpr"]
-                outputs = write_out(body, operands, not _is_from_jax(body))
+                outputs = write_out(body, operands, not _is_from_jax(body.jaxpr))
             else:
                 outputs = add(equation, operands)
             known.update(zip(equation.outvars, outputs, strict=True))

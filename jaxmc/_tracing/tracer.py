@@ -19,6 +19,7 @@ from jaxmc._tracing.structure import Field, Structure
 from jaxmc._tracing.values import float_type, real
 
 Shape = tuple[int, ...]
+Traced = tuple[Function, Any]
 
 _TRACING_FIXES = {
     jax.errors.TracerBoolConversionError: (
@@ -83,7 +84,7 @@ def _arrays(result: object, name: str) -> object:
 
 def _exact_products() -> contextlib.AbstractContextManager:
     """Accelerators round the factors of a product to a few digits by default, which no error bar shows."""
-    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
 
 
 @dataclasses.dataclass
@@ -141,7 +142,7 @@ class Tracer:
         if name == "key":
             return _key_type()
         if name == "p":
-            return [jax.ShapeDtypeStruct(jnp.shape(one), one.dtype) for one in self.params.leaves]
+            return [jax.ShapeDtypeStruct(one.shape, one.dtype) for one in self.params.leaves]
         if name == "m":
             return [jax.ShapeDtypeStruct(shape, float_type()) for shape in self.field.shapes]
         shape = {"t": (), "x": self.state, "y": self.state, **shapes}[name]
@@ -161,11 +162,11 @@ class Tracer:
         names: tuple[str, ...],
         shapes: Mapping[str, Shape | Structure],
         finish: Callable[[object], tuple[Array, Any]],
-    ) -> tuple[Function, Any]:
+    ) -> Traced:
         check_arguments(function, name, *names)
         examples = [self._example(one, shapes) for one in names]
 
-        def attempt(reread: Collection[int]) -> tuple[Function, Any]:
+        def attempt(reread: Collection[int]) -> Traced:
             found = []
 
             # A new function each time, since JAX would answer for an old one from its cache.
@@ -189,21 +190,27 @@ class Tracer:
                     raise ModelError(f"{name} writes to a Ref. Keep what changes over time in the state.")
                 return Function.of(jaxpr, self.arguments(*names)), found[0]
 
-        reread: set[int] = set()
-        try:
-            traced, form = attempt(reread)
-        except ModelError:
-            if "p" not in names or not self.params.readings:
-                raise
-            reread = set(self.params.readings)
-            traced, form = attempt(reread)
-            for position in self.params.readings if len(reread) > 1 else ():
-                with contextlib.suppress(ModelError):
-                    traced, form = attempt(reread - {position})
-                    reread.remove(position)
+        reread, (traced, form) = _with_fewest(attempt, set(self.params.readings if "p" in names else ()))
         self.params.reread |= reread
         self.review(function, name, traced, lambda: attempt(reread)[0])
         return traced, form
+
+
+def _with_fewest(attempt: Callable[[set[int]], Traced], offered: set[int]) -> tuple[set[int], Traced]:
+    """Few second readings of parameters with which a function can be traced, and what it then gives."""
+    errors = []
+    for chosen in [set(), *[offered] * (len(offered) > 1), *({one} for one in offered)]:
+        try:
+            result = attempt(chosen)
+        except ModelError as error:
+            errors.append(error)
+            continue
+        for position in chosen if len(chosen) > 1 else ():
+            with contextlib.suppress(ModelError):
+                result, chosen = attempt(chosen - {position}), chosen - {position}
+        return chosen, result
+    # With every second reading, what fails is not an integer taken for a float.
+    raise errors[bool(offered)]
 
 
 def _explained(error: Exception, name: str, arguments: dict[str, object]) -> ModelError:

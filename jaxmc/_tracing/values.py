@@ -29,6 +29,11 @@ def real(value: ArrayLike) -> Array:
     return jnp.asarray(value).astype(float)
 
 
+def working(value: Any) -> Array:
+    """`value` in the working precision. What is not traced stays on the host."""
+    return real(value) if is_traced(value) else np.asarray(value, float_type())  # type: ignore[return-value]
+
+
 def finite_array(value: Any, name: str) -> Any:
     """`value` as an array of floats, all of which are finite as far as can be known now."""
     if is_traced(value):

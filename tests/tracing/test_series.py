@@ -4,7 +4,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmc._interactions.calls import call
+from jaxmc._tracing.params import Params
+from jaxmc._tracing.tracer import Tracer
+
+enable_x64 = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64
+
+
+def call(function, x):
+    return Tracer(Params(None), jnp.shape(x))(function, "f", "x").with_series()(x)
 
 
 def waves(x):
@@ -15,7 +22,7 @@ def waves(x):
 def test_sine_and_cosine_are_as_accurate_as_their_argument(dtype):
     far = np.geomspace(1e-6, 1e30, 500)
     x = np.concatenate([np.linspace(-20, 20, 2001), far, -far]).astype(dtype)
-    with jax.enable_x64(dtype == np.float64):
+    with enable_x64(dtype == np.float64):
         values = np.asarray(jax.jit(waves)(x))
     errors = np.abs(values - [np.sin(x.astype(float)), np.cos(x.astype(float))])
     assert values.dtype == dtype
@@ -37,3 +44,13 @@ def test_exp_is_as_accurate_as_its_argument_and_keeps_its_limits():
     edges = jnp.array([0.0, -200.0, -jnp.inf, 200.0, jnp.inf, jnp.nan])
     np.testing.assert_array_equal(call(jnp.exp, edges), [1, 0, 0, np.inf, np.inf, np.nan])
     assert jax.grad(lambda x: call(jnp.exp, x))(0.5) == call(jnp.exp, 0.5)
+
+
+def test_a_series_reaches_into_jitted_calls_and_branches():
+    def nested(x):
+        return jax.lax.cond(x > 0, jax.jit(jnp.sin), jnp.cos, x)
+
+    text = jax.jit(lambda x: call(nested, x)).lower(1.0).as_text()
+    assert "stablehlo.sine" not in text
+    assert "stablehlo.cosine" not in text
+    assert "stablehlo.sine" in jax.jit(nested).lower(1.0).as_text()
