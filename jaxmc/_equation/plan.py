@@ -8,14 +8,15 @@ import jax
 import numpy as np
 
 from jaxmc._equation import schedule
-from jaxmc._equation.values import one_of, positive, whole
+from jaxmc._tracing.values import one_of, positive, whole
 from jaxmc._errors import ModelError
 from jaxmc._interactions.grid import Grid
 
 METHODS = ("iterated-mlmc", "particles", "picard", "picard-growing", "coupled-mlmc")
 ITERATED = ("iterated-mlmc", "picard", "picard-growing")
 MULTILEVEL = ("iterated-mlmc", "coupled-mlmc")
-SAMPLERS = ("random", "sobol")
+SAMPLERS = ("random", "sobol", "sorted")
+SCHEMES = ("euler", "second-order")
 
 _MOST_PARTICLES = 2**30
 _MOST_STEPS = 2**24
@@ -47,13 +48,14 @@ class Plan:
 
     Attributes:
         method: one of the five methods that `solve` accepts.
-        steps: Euler steps on the coarsest level. Each further level doubles them.
+        steps: Time steps on the coarsest level. Each further level doubles them.
         particles: a count, a count per level, or a table by iteration and level. It is kept as a table.
         iterations: how many Picard iterations repeat a single row of `particles`.
         relaxation: 1 is the paper's plain iteration, whose answer is the last iteration's. Below 1,
             each new measure is blended into the old with this share, and the later half of the
             iterations is averaged.
-        sampler: "random" or "sobol".
+        sampler: "random", "sobol", or for a scalar state "sorted".
+        scheme: "euler" or "second-order".
         extrapolation: how many orders of time-step bias to remove, with as many coarser runs.
         tamed: limit a drift step that would overshoot.
         jitter: read the coefficients at a random time within each step, not at its start.
@@ -69,6 +71,7 @@ class Plan:
     tamed: bool
     jitter: bool
     grid: Grid | None
+    scheme: str = "euler"
 
     def __init__(
         self,
@@ -83,6 +86,7 @@ class Plan:
         tamed: bool = False,
         jitter: bool = False,
         grid: Grid | None = None,
+        scheme: str = "euler",
     ) -> None:
         vars(self).update(
             method=one_of(method, METHODS, "method"),
@@ -94,6 +98,7 @@ class Plan:
             tamed=bool(tamed),
             jitter=bool(jitter),
             grid=grid,
+            scheme=one_of(scheme, SCHEMES, "scheme"),
         )
         self._check()
 
@@ -148,7 +153,7 @@ class Plan:
 
     @property
     def finest_steps(self) -> int:
-        """Euler steps on the finest level."""
+        """Time steps on the finest level."""
         return self.steps << (self.levels - 1)
 
     def paper_cost(self, *, interacting: bool) -> int:
@@ -165,7 +170,7 @@ class Plan:
 
 
 def level_steps(plan: Plan) -> list[int]:
-    """Euler steps on each level."""
+    """Time steps on each level."""
     return [plan.steps << level for level in range(plan.levels)]
 
 
@@ -187,8 +192,11 @@ def rungs(plan: Plan, count: int) -> list[Plan]:
 
 
 def counted_cost(plan: Plan, pairs: bool) -> float:
-    """Particle steps in one run, fine and coarse; with the direct sum, evaluations of the kernel."""
-    steps = np.array(level_steps(plan), dtype=float)
+    """Particle steps in one run, fine and coarse; with the direct sum, evaluations of the kernel.
+
+    A second-order step counts as two.
+    """
+    steps = np.array(level_steps(plan), dtype=float) * (1 + SCHEMES.index(plan.scheme))
     counts = np.array(plan.particles, dtype=float)
     work = counts @ np.concatenate([steps[:1], 1.5 * steps[1:]])
     if not pairs:

@@ -1,48 +1,96 @@
 """The protocol that every interaction follows."""
 
 import abc
-import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple, Self
 
-import jax
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int, PyTree
 
+from jaxmc._hardware.hardware import Hardware
 from jaxmc._interactions.grid import Grid
-from jaxmc._interactions.summary import Summaries
+from jaxmc._interactions.summary import Summary
+from jaxmc._tracing.part import Part
+from jaxmc._tracing.tracer import Tracer
+
+Prepared = PyTree[Array]
+"""A summary, ready to be evaluated."""
 
 
 class Setting(NamedTuple):
     """What an interaction may know about the run that uses it."""
 
-    params: Any
+    params: list[Array]
     state: tuple[int, ...]
     grid: Grid | None
-    slots: int
-    """How many blocks a cloud must have room for."""
+    hardware: Hardware
+    periods: tuple[tuple[Array, Array] | None, ...]
+    """By component, the ends of the interval on which it wraps round."""
+
+
+class Cloud(NamedTuple):
+    """Weighted particles at one time."""
+
+    t: Float[Array, ""]
+    states: Float[Array, "*state n"]
+    masses: Float[Array, " n"]
+    losses: Float[Array, " n"] | None = None
+    """Each particle's rate of absorption or reset over the last step."""
 
 
 class Operator(NamedTuple):
     """An interaction inside a run."""
 
-    summarise: Callable[[Array, Array, Any], Summaries]
-    """(particles, weights, slot) -> summary, linear in the weights."""
-    evaluate: Callable[[Summaries, Array], Any]
-    """(prepared summary, one state x) -> m."""
-    prepare: Callable[[Summaries], Summaries] = lambda summary: summary
-    """Linear work that all particles share, such as applying a kernel to a grid table."""
+    summarise: Callable[[Cloud], Summary]
+    """Linear in the masses."""
+    evaluate: Callable[[Prepared, Array], Array]
+    """m at one state."""
+    prepare: Callable[[Summary, Array], Prepared] = lambda summary, t: summary
+    """Work that all particles share at time t, such as applying a kernel to a grid table."""
+    deal: Callable[[Prepared, Int[Array, ""], Array], Prepared] | None = None
+    """(prepared, a block's number, a random word) -> a part for each particle to evaluate, on the last axis."""
+    concentration: Callable[[Summary, Array], Array] | None = None
+    """(summary, step length) -> the largest share of the mass in one cell or step. See `Singularity`."""
 
 
-@dataclasses.dataclass(frozen=True)
-class Interaction(abc.ABC):
-    """m = E term(x, Y, p), where Y has the law of the solution."""
+class Singularity(NamedTuple):
+    """How an equation can cease to have a solution: a share of the mass gathers in one place or instant.
 
-    pairwise = True
+    It has if the operator's `concentration` does not fall when the runs are refined.
+    """
+
+    source: str
+    """What is refined: "steps" or "grid"."""
+    message: str
+    """With places for the {share} and the time {t}."""
+
+
+class Interaction(Part, abc.ABC):
+    """How m depends on the law."""
+
+    pointwise: ClassVar[bool] = True
     """Whether m depends on x, so that without a grid it costs a sum over all pairs."""
+    exact_pairs: ClassVar[bool] = True
+    """Whether that sum has no bias of its own. If it has, it serves only to find where a grid must lie."""
+    needs_losses: ClassVar[bool] = False
+    singularity: ClassVar[Singularity | None] = None
 
-    @abc.abstractmethod
-    def term(self, x: Array, y: Array, params: Any) -> Array:
-        """What one particle at y contributes to m at x."""
+    def frozen(self, tracer: Tracer) -> Self:
+        """A checked copy whose functions are traced. Only that copy runs."""
+        return self
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of m. A complex m has its real and imaginary parts along a first axis."""
+        return ()
+
+    @property
+    def is_complex(self) -> bool:
+        return False
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether m can have a jump or a kink even though the law is smooth."""
+        return False
 
     @abc.abstractmethod
     def operator(self, setting: Setting) -> Operator:
@@ -57,26 +105,33 @@ class Interaction(abc.ABC):
         return grid is not None and grid.resolution < len(self.grid_cells(state))
 
 
-def members(interaction: Any) -> list[Interaction]:
-    """The interactions in one, in a dict of them, or in None."""
-    return jax.tree.leaves(interaction)
-
-
-def sums_pairs(interaction: Any, state: tuple[int, ...], grid: Grid | None) -> bool:
+def sums_pairs(interactions: Sequence[Interaction], state: tuple[int, ...], grid: Grid | None) -> bool:
     """Whether a step costs the square of the number of particles."""
-    return any(one.pairwise and not one.on_grid(state, grid) for one in members(interaction))
+    return any(one.pointwise and not one.on_grid(state, grid) for one in interactions)
 
 
-def joint_operator(interaction: Any, setting: Setting) -> Operator:
-    """One operator for a dict of interactions; its m is a dict with the same keys."""
-    parts, structure = jax.tree.flatten(interaction)
-    operators = [part.operator(setting) for part in parts]
-    return Operator(
-        summarise=lambda cloud, weights, slot: [one.summarise(cloud, weights, slot) for one in operators],
-        evaluate=lambda summaries, x: jax.tree.unflatten(
-            structure, [one.evaluate(summary, x) for one, summary in zip(operators, summaries, strict=True)]
-        ),
-        prepare=lambda summaries: [
-            one.prepare(summary) for one, summary in zip(operators, summaries, strict=True)
-        ],
-    )
+class Operators:
+    """All of a model's interactions. Summaries, fields and m are lists with an entry for each."""
+
+    def __init__(self, interactions: Sequence[Interaction], setting: Setting) -> None:
+        self.setting = setting
+        self._all = [one.operator(setting) for one in interactions]
+
+    def summarise(self, cloud: Cloud) -> list[Summary]:
+        return [one.summarise(cloud) for one in self._all]
+
+    def prepare(self, summaries: list[Summary], t: Array) -> list[Prepared]:
+        return [one.prepare(summary, t) for one, summary in zip(self._all, summaries, strict=True)]
+
+    def deal(self, field: list[Prepared], block: Array, word: Array) -> tuple[list[Prepared], list[int | None]]:
+        """What the particles of a block evaluate, and along which axis it differs between them."""
+        pairs = zip(self._all, field, strict=True)
+        dealt = [one.deal(part, block, word) if one.deal else part for one, part in pairs]
+        return dealt, [-1 if one.deal else None for one in self._all]
+
+    def concentrations(self, summaries: list[Summary], h: Array) -> list[Array | None]:
+        pairs = zip(self._all, summaries, strict=True)
+        return [one.concentration(summary, h) if one.concentration else None for one, summary in pairs]
+
+    def evaluate(self, field: list[Prepared], x: Array) -> list[Array]:
+        return [one.evaluate(part, x) for one, part in zip(self._all, field, strict=True)]

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmc._interactions.fusion import stored
+from jaxmc._hardware.hardware import Hardware
 
 
 @jax.tree_util.register_dataclass
@@ -86,12 +86,15 @@ class Axis(NamedTuple):
         offsets = xp.arange(self.cells, dtype=float) - (self.cells - 1) / 2
         return self.centre + self.scale * xp.sinh(offsets * self.step)
 
-    def locate(self, x: Array) -> tuple[Int[Array, "..."], Float[Array, "..."]]:
+    def locate(self, x: Array, hardware: Hardware) -> tuple[Int[Array, "..."], Float[Array, "..."]]:
         """The node at or below x, and how far x is towards the next."""
         z = (x - self.centre) * (1 / self.scale)
-        place = stored(_limited_asinh(z, self.reach) * (1 / self.step) + (self.cells - 1) / 2)
+        place = hardware.stored(_limited_asinh(z, self.reach) * (1 / self.step) + (self.cells - 1) / 2)
         below = jnp.floor(place)
         return jnp.clip(below.astype(jnp.int32), 1, self.cells - 3), place - below
+
+
+Rule = Callable[[Array], dict[int, Array]]
 
 
 def linear(s: Array) -> dict[int, Array]:
@@ -105,10 +108,10 @@ def cubic(s: Array) -> dict[int, Array]:
     return {-1: inner * (2 - s), 0: outer * (s - 1), 1: -outer * s, 2: inner * (s + 1)}
 
 
-def _stencil(axes: Sequence[Axis], rule: Any, point: Sequence[Array]) -> tuple[Array, dict[int, Array]]:
+def _stencil(axes: Sequence[Axis], rule: Rule, point: Sequence[Array], hardware: Hardware) -> tuple[Array, dict[int, Array]]:
     """The flat index of the cell that holds a point, and the weights of nodes by flat offset from it."""
     strides = [math.prod(axis.cells for axis in axes[i + 1 :]) for i in range(len(axes))]
-    located = [axis.locate(x) for axis, x in zip(axes, point, strict=True)]
+    located = [axis.locate(x, hardware) for axis, x in zip(axes, point, strict=True)]
     index: Any = sum(stride * below for stride, (below, _) in zip(strides, located, strict=True))
     weights: dict[int, Any] = {}
     # In reverse mode the weights are cheaper to compute again than to keep.
@@ -122,16 +125,16 @@ def _stencil(axes: Sequence[Axis], rule: Any, point: Sequence[Array]) -> tuple[A
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
-def deposit(axes: Sequence[Axis], rule: Any, cloud: Sequence[Array], mass: Float[Array, " n"]) -> Array:
+def deposit(axes: Sequence[Axis], rule: Rule, cloud: Sequence[Array], mass: Array, hardware: Hardware) -> Array:
     """The mass at each node, flattened, of a cloud given as one array per axis."""
-    index, weights = _stencil(axes, rule, cloud)
+    index, weights = _stencil(axes, rule, cloud, hardware)
     empty = jnp.zeros((math.prod(axis.cells for axis in axes), len(weights)), mass.dtype)
     by_cell = empty.at[index].add(jnp.stack([mass * w for w in weights.values()], -1), **_IN_BOUNDS)
     return sum((jnp.roll(by_cell[:, j], offset) for j, offset in enumerate(weights)), empty[:, 0])
 
 
-def interpolate(axes: Sequence[Axis], rule: Any, table: Array, point: Sequence[Array]) -> Array:
+def interpolate(axes: Sequence[Axis], rule: Rule, table: Array, point: Sequence[Array], hardware: Hardware) -> Array:
     """The value at one point of a table whose first axis runs over the flattened nodes."""
-    index, weights = _stencil(axes, rule, point)
+    index, weights = _stencil(axes, rule, point, hardware)
     terms = [weight * table.at[index + offset].get(**_IN_BOUNDS) for offset, weight in weights.items()]
     return sum(terms[1:], terms[0])

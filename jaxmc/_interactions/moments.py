@@ -3,48 +3,64 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmc._interactions.base import Interaction, Operator, Setting
-from jaxmc._interactions.calls import call
-from jaxmc._interactions.fusion import stored
+from jaxmc._hardware.hardware import Hardware
+from jaxmc._interactions.base import Cloud, Interaction, Operator, Setting
 from jaxmc._interactions.summary import Summary
+from jaxmc._tracing.function import Function
+from jaxmc._tracing.tracer import Tracer
 
 
-def weighted_sum(
-    function: Callable[[Array], Array], cloud: Float[Array, " n *state"], weights: Float[Array, " n"]
-) -> Summary:
-    """Σ_i w_i f(y_i), in short runs that round little. XLA's CPU product is faster than its sum."""
-    values = jax.vmap(function, out_axes=-1)(cloud)
-    terms = stored(values * weights.reshape(*[1] * (values.ndim - 1), -1))
-    run = math.gcd(len(cloud), 128)
+def weighted_sum(values: Float[Array, "*shape n"], masses: Float[Array, " n"], hardware: Hardware) -> Summary:
+    """Σ_i w_i v_i, in short runs that round little. XLA's CPU product is faster than its sum."""
+    terms = hardware.stored(values * masses.reshape(*[1] * (values.ndim - 1), -1))
+    if not hardware.tuning.cached:
+        return Summary(terms.sum(-1))
+    run = math.gcd(len(masses), 128)
     parts = jnp.matmul(terms.reshape(-1, run), jnp.ones(run, terms.dtype), precision="highest")
     return Summary(parts.reshape(*terms.shape[:-1], -1).sum(-1))
 
 
+class OfFunction(Interaction):
+    """An interaction that has the shape of one function's result."""
+
+    @property
+    def function(self) -> Function:
+        return getattr(self, self.leaves[0])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.function.shape
+
+    @property
+    def is_complex(self) -> bool:
+        return self.function.is_complex
+
+
 @dataclasses.dataclass(frozen=True)
-class Moments(Interaction):
-    """m = E f(Y, p), an array of any shape: the paper's non-interacting kernels.
+class Moments(OfFunction):
+    """m = E f(Y, p), a real or complex array of any shape: the paper's non-interacting kernels.
 
     This is the cheapest interaction. Prefer it whenever a kernel factors, as
     sin(x - y) = sin x cos y - cos x sin y does.
     """
 
-    f: Callable[[Array, Any], Any]
+    f: Callable[..., object]
 
-    pairwise = False
+    leaves = ("f",)
+    pointwise = False
 
-    def term(self, x: Array, y: Array, params: Any) -> Array:
-        return call(self.f, y, params)
+    def frozen(self, tracer: Tracer) -> Self:
+        return self.replace(f=tracer(self.f, "The function in Moments", "y", "p", complex_ok=True))
 
     def operator(self, setting: Setting) -> Operator:
-        return Operator(
-            summarise=lambda cloud, weights, slot: weighted_sum(
-                lambda y: self.term(y, y, setting.params), cloud, weights
-            ),
-            evaluate=lambda summary, x: summary.mass,
-        )
+        def summarise(cloud: Cloud) -> Summary:
+            values = jax.vmap(self.function, (-1, None), -1)(cloud.states, setting.params)
+            return weighted_sum(values, cloud.masses, setting.hardware)
+
+        return Operator(summarise, evaluate=lambda summary, x: summary.mass)

@@ -2,48 +2,50 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxmc._interactions.base import Operator, Setting
-from jaxmc._interactions.summary import Summary, put, zeros
+from jaxmc._interactions.base import Cloud, Operator, Setting
+from jaxmc._interactions.summary import Summary, zeros
 
-_CPU_TILE = 8
-_ACCELERATOR_TILE = 128
+_TILE = 8
 
 
-def pair_operator(term: Callable[[Array, Array, Any], Array], setting: Setting) -> Operator:
-    """m(x) = Σ_j w_j k(x, y_j), a tile of sources at a time, so that no N × N array exists."""
-    on_cpu = jax.default_backend() == "cpu"
+def whole_cloud(cloud: Cloud) -> Summary:
+    """The masses in one row, and the sites in a row for each component."""
+    return Summary(cloud.masses[None], cloud.states.reshape(-1, len(cloud.masses)))
 
-    def summarise(cloud: Array, weights: Array, slot: Any) -> Summary:
-        block = Summary(weights[:, None], cloud.reshape(len(cloud), -1))
-        return put(zeros(block, setting.slots), slot, block)
+
+def _by_source(cloud: Summary, t: Array) -> Summary:
+    """By slot and source. An empty place stands on an occupied one, where the kernel is known to be defined."""
+    assert cloud.sites is not None
+    mass, sites = (array.swapaxes(1, 2) for array in (cloud.mass, cloud.sites))
+    occupied = sites.reshape(-1, sites.shape[-1])[(mass != 0).argmax()]
+    return Summary(mass, jnp.where(mass != 0, sites, occupied[None, None]))
+
+
+def pair_operator(term: Callable[[Array, Array], Array], setting: Setting) -> Operator:
+    """m(x) = Σ_j w_j term(x, y_j), such that no N × N array exists."""
 
     def evaluate(cloud: Summary, x: Array) -> Array:
         @jax.jit
         def weighted(source: Summary) -> Array:
             assert source.sites is not None
-            return source.mass[0] * term(x, source.sites.reshape(x.shape), setting.params)
+            return source.mass[0] * term(x, source.sites.reshape(x.shape))
 
-        nothing = zeros(jax.eval_shape(term, x, x, setting.params))
-        width = math.gcd(cloud.mass.shape[1], _CPU_TILE if on_cpu else _ACCELERATOR_TILE)
+        if not setting.hardware.tuning.cached:
+            # The compiler fuses the terms into their sum.
+            return jax.vmap(jax.vmap(weighted))(cloud).sum((0, 1))
+        nothing, width = zeros(jax.eval_shape(term, x, x)), math.gcd(cloud.mass.shape[1], _TILE)
 
         @jax.checkpoint
         def tile_sum(tile: Summary) -> Array:
-            if not on_cpu:
-                return jax.vmap(weighted)(tile).sum(0)
             # Written out, the tile fuses into one loop that vectorises over the targets.
             return sum((weighted(jax.tree.map(lambda a, j=j: a[j], tile)) for j in range(width)), nothing)
 
         def block_sum(block: Summary) -> Array:
-            # An empty place stands on an occupied one, where the kernel is known to be defined.
-            assert block.sites is not None
-            occupied = block.mass != 0
-            block = block._replace(sites=jnp.where(occupied, block.sites, block.sites[occupied.argmax()]))
             tiles = jax.tree.map(lambda a: a.reshape(-1, width, a.shape[-1]), block)
             return jax.lax.scan(lambda part, tile: (part + tile_sum(tile), None), nothing, tiles)[0]
 
@@ -52,4 +54,4 @@ def pair_operator(term: Callable[[Array, Array, Any], Array], setting: Setting) 
 
         return jax.lax.scan(add_block, nothing, cloud)[0]
 
-    return Operator(summarise, evaluate)
+    return Operator(whole_cloud, evaluate, _by_source)

@@ -5,21 +5,22 @@ combinations of summaries. The functions here act on any pytree of them.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-Summaries = Any
+Summaries = TypeVar("Summaries")
 """A pytree whose leaves are `Summary`."""
+Arrays = TypeVar("Arrays")
 
 
 class Summary(NamedTuple):
     """A linear function of a measure: a moment vector, a grid table, or the cloud itself.
 
-    A cloud has `sites`, the positions that carry its `mass`. Each block of particles owns one
+    A cloud has `sites`, the positions that carry its `mass`. In a sum, each block of particles owns one
     slot of both arrays, so clouds add without any change of shape.
     """
 
@@ -50,7 +51,7 @@ def add(first: Summaries, second: Summaries) -> Summaries:
     return _each(one, first, second)
 
 
-def blend(old: Summaries, new: Summaries, share: Any) -> Summaries:
+def blend(old: Summaries, new: Summaries, share: ArrayLike) -> Summaries:
     """(1 - share) old + share new."""
     return add(scale(old, 1 - share), scale(new, share))
 
@@ -62,34 +63,58 @@ def total(stacked: Summaries) -> Summaries:
     )
 
 
-def add_compensated(running: Summaries, lost: Summaries, part: Summaries) -> tuple[Summaries, Summaries]:
+def empty_sum(part: Summaries, slots: int) -> Summaries:
+    """Nothing yet, in a sum of summaries shaped like `part`."""
+    return _each(lambda one: zeros(one) if one.sites is None else zeros(one, slots), part)
+
+
+def accumulate(running: Summaries, part: Summaries, slot: ArrayLike) -> Summaries:
+    """A sum with one more block's summaries."""
+    return _each(
+        lambda old, new: Summary(old.mass + new.mass) if new.sites is None else put(old, slot, new), running, part
+    )
+
+
+def accumulate_exactly(
+    running: Summaries, lost: Summaries, part: Summaries, slot: ArrayLike
+) -> tuple[Summaries, Summaries]:
     """Kahan's sum: the new total and what rounding took from it, which the next call puts back."""
-    part = add(part, lost)
-    result = add(running, part)
-    return result, add(part, add(running, scale(result, -1.0)))
+    part = _each(lambda new, rest: Summary(new.mass + rest.mass) if new.sites is None else new, part, lost)
+    result = accumulate(running, part, slot)
+
+    def remainder(new: Summary, old: Summary, now: Summary, rest: Summary) -> Summary:
+        return Summary(new.mass + (old.mass - now.mass)) if new.sites is None else rest
+
+    return result, _each(remainder, part, running, result, lost)
 
 
-def take(stacked: Any, index: Any) -> Any:
+def take(stacked: Arrays, index: ArrayLike) -> Arrays:
     """One entry along the leading axis of every array."""
     return jax.tree.map(
-        lambda array: jax.lax.dynamic_index_in_dim(
-            array, index, keepdims=False, allow_negative_indices=False
-        ),
+        lambda array: jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False),
         stacked,
     )
 
 
-def put(stacked: Any, index: Any, entry: Any) -> Any:
+def put(stacked: Arrays, index: ArrayLike, entry: Arrays) -> Arrays:
     """`stacked` with one entry along the leading axis replaced."""
     return jax.tree.map(
-        lambda array, new: jax.lax.dynamic_update_index_in_dim(
-            array, new, index, 0, allow_negative_indices=False
-        ),
+        lambda array, new: jax.lax.dynamic_update_index_in_dim(array, new, index, 0, allow_negative_indices=False),
         stacked,
         entry,
     )
 
 
-def zeros(like: Any, *lead: int) -> Any:
+def put_at(stacked: Arrays, indices: tuple[ArrayLike, ...], entry: Arrays) -> Arrays:
+    """`stacked` with one entry along several leading axes replaced."""
+
+    def one(array: Array, new: Array) -> Array:
+        starts = [jnp.asarray(index, jnp.int32) for index in (*indices, *[0] * new.ndim)]
+        return jax.lax.dynamic_update_slice(array, new[(None,) * len(indices)], starts, allow_negative_indices=False)
+
+    return jax.tree.map(one, stacked, entry)
+
+
+def zeros(like: Arrays, *lead: int) -> Arrays:
     """Zeros of the shapes in `like`, stacked along new leading axes."""
     return jax.tree.map(lambda array: jnp.zeros((*lead, *array.shape), array.dtype), like)

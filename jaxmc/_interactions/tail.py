@@ -1,30 +1,18 @@
 """Interaction through a particle's rank."""
 
 import dataclasses
-from typing import Any
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmc._errors import ModelError
 from jaxmc._interactions.base import Interaction, Operator, Setting
 from jaxmc._interactions.grid import deposit, interpolate, linear
 from jaxmc._interactions.pairs import pair_operator
 from jaxmc._interactions.summary import Summary
-
-
-def chosen_component(component: int | None, state: tuple[int, ...], who: str) -> int:
-    """The index that `component` means in a state of this shape."""
-    size = state[0] if state else 1
-    if component is None and size == 1:
-        return 0
-    if component is None or not hasattr(component, "__index__") or not -size <= component < size:
-        raise ModelError(
-            f"{who} works on one component of the state, which has {size}, but got "
-            f"component={component!r}. Pass a component from 0 to {size - 1}."
-        )
-    return int(component) % size
+from jaxmc._tracing.tracer import Tracer
+from jaxmc._tracing.values import chosen_component
 
 
 def _mass_above(masses: Array) -> Array:
@@ -48,24 +36,23 @@ class Tail(Interaction):
 
     component: int | None = None
 
-    def term(self, x: Array, y: Array, params: Any) -> Array:
-        i = chosen_component(self.component, x.shape, "Tail")
-        here, there = x.reshape(-1)[i], y.reshape(-1)[i]
-        return jnp.where(there > here, 1.0, jnp.where(there == here, 0.5, 0.0)).astype(x.dtype)
+    def frozen(self, tracer: Tracer) -> Self:
+        return self.replace(component=chosen_component(self.component, tracer.state, "Tail"))
 
     def grid_cells(self, state: tuple[int, ...]) -> tuple[int, ...]:
         return (512, 2048, 8192, 32768)
 
     def operator(self, setting: Setting) -> Operator:
-        grid, state = setting.grid, setting.state
+        grid, state, hardware, i = setting.grid, setting.state, setting.hardware, self.component or 0
+
+        def own(x: Array) -> Array:
+            return x[i] if state else x
+
         if grid is None or not self.on_grid(state, grid):
-            return pair_operator(self.term, setting)
-        i = chosen_component(self.component, state, "Tail")
+            return pair_operator(lambda x, y: (1 + jnp.sign(own(y) - own(x))) / 2, setting)
         axes = [grid.axis(i, self.grid_cells(state)[grid.resolution])]
         return Operator(
-            summarise=lambda cloud, weights, slot: Summary(
-                deposit(axes, linear, [cloud.reshape(len(cloud), -1)[:, i]], weights)
-            ),
-            prepare=lambda masses: Summary(_mass_above(masses.mass)),
-            evaluate=lambda table, x: interpolate(axes, linear, table.mass, [x.reshape(-1)[i]]),
+            summarise=lambda cloud: Summary(deposit(axes, linear, [own(cloud.states)], cloud.masses, hardware)),
+            prepare=lambda masses, t: _mass_above(masses.mass),
+            evaluate=lambda table, x: interpolate(axes, linear, table, [own(x)], hardware),
         )

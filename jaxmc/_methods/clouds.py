@@ -1,124 +1,119 @@
-"""What both engines do to a block of particles: start it, step it and summarise it."""
+"""The clouds of one run, as the engines see them. How they are cut into blocks stays in here.
 
-import dataclasses
+Cloud 2ℓ is the fine cloud of level ℓ, and cloud 2ℓ - 1 its coarse one. So time grid g carries clouds
+2g and 2g + 1.
+"""
+
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from jaxmc._equation.inspection import Traits
-from jaxmc._equation.model import Model, Observable
-from jaxmc._interactions.base import Operator, Setting, joint_operator
-from jaxmc._interactions.fusion import stored
-from jaxmc._interactions.summary import Summaries, scale, take
+from jaxmc._equation.equation import Equation
+from jaxmc._interactions.base import Cloud, Prepared
+from jaxmc._interactions.summary import Summary, empty_sum, take
+from jaxmc._methods.block import Block, Mover, Particles, Tick, operators_of
 from jaxmc._methods.layout import Layout, Sizes
-from jaxmc._scheme.euler import MEAN_FIELD, euler_step
-from jaxmc._scheme.keys import Stream
-from jaxmc._scheme.loops import is_fixed
-from jaxmc._scheme.noise import Noise, Pending, stretch_of
-from jaxmc._scheme.probes import Probe
+from jaxmc._scheme.keys import Seed, stream
+from jaxmc._scheme.loops import Count, is_fixed
+from jaxmc._scheme.probes import Probe, Record
+from jaxmc._scheme.samplers import SAMPLERS, Nodes, Source
 from jaxmc._scheme.sobol import LANES
+from jaxmc._scheme.steps import MEAN_FIELD, SCHEMES
 
 Result = TypeVar("Result")
+Field = list[Prepared]
 
 
-class Measure(NamedTuple):
-    """All that is kept of a measure: what the coefficients need, and what the run records."""
+class Index(NamedTuple):
+    """A cloud's place in a run."""
 
-    field: Summaries
-    record: Summaries
+    iteration: Count
+    number: Count
 
+    @property
+    def level(self) -> Count:
+        return (self.number + 1) >> 1
 
-class Block(NamedTuple):
-    """Some particles of one level, on its fine or its coarse time grid.
+    @property
+    def grid(self) -> Count:
+        return self.number >> 1
 
-    The fine and the coarse block of the same particles have the same noise, and so share their
-    initial values and their Brownian path.
-    """
-
-    noise: Noise
-    depth: Any
-    used: Any
-    """How many of its particles count; the last block of a cloud may not be full."""
-    weight: Array
-    slot: Any
+    @property
+    def sign(self) -> Array:
+        return jnp.asarray(1 - 2 * (self.number & 1), float)
 
 
-@dataclasses.dataclass(frozen=True)
 class Clouds:
-    """A model and the shape of a run, with the operations on its blocks."""
+    """An equation, a probe and the shape of a run, with one replicate's randomness."""
 
-    model: Model
-    observable: Observable
-    probe: Probe
-    traits: Traits
-    layout: Layout
-    sizes: Sizes
-    operator: Operator = dataclasses.field(init=False)
+    def __init__(self, equation: Equation, probe: Probe, layout: Layout, sizes: Sizes, seed: Seed) -> None:
+        self.hardware, self.probe, self.layout, self.sizes, self.seed = layout.hardware, probe, layout, sizes, seed
+        self.equation = equation.with_series() if self.hardware.tuning.cached else equation
+        self.operators = operators_of(self.equation, sizes.grid, self.hardware)
+        self.mover = Mover(
+            self.equation, self.operators, SCHEMES[layout.scheme], SAMPLERS[layout.sampler], layout.tamed, layout.jitter
+        )
+        self.levels = sizes.levels if layout.levels > 1 else 1
+        self.count = 2 * self.levels - 1
+        self.finest_steps = sizes.steps << (self.levels - 1)
 
-    def __post_init__(self) -> None:
-        setting = Setting(self.model.params, self.traits.state, self.sizes.grid, self.layout.slots)
-        vars(self)["operator"] = joint_operator(self.model.interaction, setting)
+    # Sizes and times
 
-    @functools.cached_property
-    def measure_shape(self) -> Measure:
-        """The shapes in a measure."""
-        block = Block(None, 0, 1, 1.0, 0)  # type: ignore[arg-type]
-        return jax.eval_shape(lambda: self.summarise(block, self.empty_clouds(), 0, self.counted(block)))
+    def particles_in(self, cloud: Index) -> Count:
+        return _entry(self.sizes.counts, cloud)
 
-    def empty_clouds(self, *lead: int) -> Array:
-        """Room for the states of blocks."""
-        return jnp.zeros((*lead, self.layout.block, *self.traits.state), float)
+    def blocks_in(self, cloud: Index) -> Count:
+        if self.layout.blocks == 1 and not self.layout.iterated:
+            return 1
+        return (self.particles_in(cloud) + (self.layout.block - 1)) // self.layout.block
 
-    def empty_paths(self, blocks: int) -> Pending:
-        """Room for the pending Brownian increments of blocks."""
-        slots = blocks * (self.layout.depth + 1)
-        return jnp.zeros((slots, self.traits.noises, self.layout.block // LANES, LANES), float)
+    def gap(self, cloud: Index) -> Count:
+        """How many levels the finest time grid is above the cloud's own."""
+        return self.levels - 1 - cloud.grid
 
-    def blocks_in(self, count: Any) -> Any:
-        """How many blocks hold `count` particles."""
-        return (count + (self.layout.block - 1)) // self.layout.block
+    def time(self, finest_step: Count) -> Array:
+        return self.sizes.time(finest_step, self.finest_steps)[0]
 
-    def block(
-        self,
-        streams: Stream,
-        iteration: Any,
-        level: Any,
-        coarse: Any,
-        index: Any,
-        slot: Any,
-        excess: Any = 0.0,
-    ) -> Block:
-        """Block `index` of the fine cloud (coarse = 0) or the coarse cloud (coarse = 1) of a level."""
-        count, first = take(take((self.sizes.counts, self.sizes.firsts), iteration), level)
-        before = index * self.layout.block
-        # With an odd factor in the step count, the path's first dimension is not its end point.
-        stretch = jnp.where(self.sizes.roots == 1, stretch_of(self.layout.sampler, self.traits.noises), 1.0)
-        noise = Noise(self.layout.sampler, take(streams, level), first + before, self.layout.block, stretch)
-        weight = jnp.asarray(1 - 2 * coarse, float) / (count.astype(float) + excess)
-        return Block(noise, self.sizes.depth + level - coarse, count - before, weight, slot)
+    def tick(self, grid: Count, step: Count) -> Tick:
+        step, noises = jnp.asarray(step, jnp.int32), self.equation.traits.common_noises
+        t, h = self.sizes.time(step, self.sizes.steps << grid)
+        if not noises:
+            return Tick(step, t, h, jnp.zeros(0, float))
+        unit = self.mover.sampler.common(self.seed.common, self.seed.path, noises, self.sizes.depth + grid, step)
+        return Tick(step, t, h, jnp.sqrt(h) * unit)
 
-    def start(self, block: Block) -> Array:
-        """The block's initial states."""
-        return block.noise.initial(self.model.initial, self.model.params)
+    def record_at(self, cloud: Index, step: Count) -> tuple[Array, Array]:
+        """Whether a cloud records at a step of its own, and in which row. The last row takes what is not due."""
+        shift = jnp.maximum(self.sizes.sparsity - self.gap(cloud), 0)
+        due = (step >> shift) << shift == step
+        return due, jnp.where(due, step >> shift, self.layout.records + 1)
 
-    def counted(self, block: Block) -> Array:
-        """1 for each particle that belongs to the cloud, and 0 for the rest of the block."""
-        return (jnp.arange(self.layout.block) < stored(block.used)).astype(float)
+    def record_gap(self, cloud: Index) -> Count:
+        """How many levels the grid of records is above the cloud's own."""
+        return 0 if self.layout.levels == 1 else jnp.maximum(self.gap(cloud) - self.sizes.sparsity, 0)
 
-    def masses(self, block: Block) -> tuple[Array, Array]:
-        """The particles' relative weights, and how far their sum is above their count.
+    # Blocks
 
-        A cloud is divided by its whole sum, so its mass is exactly 1.
-        """
-        counted = self.counted(block)
-        if stretch_of(self.layout.sampler, self.traits.noises) == 1:
-            return counted, jnp.zeros((), float)
-        masses = stored(counted * block.noise.importance(self.model.initial.dimensions, self.traits.noises))
-        return masses, (masses - counted).sum()
+    def block(self, cloud: Index, index: Count, row: Count = 0) -> Block:
+        """Block `index` of a cloud, whose Brownian paths are kept in this row of the nodes."""
+        sizes, before = self.sizes, index * self.layout.block
+        words = stream(self.seed.words, cloud.iteration + 1, cloud.level)
+        first = jnp.asarray(_entry(sizes.firsts, cloud) + before).astype(jnp.uint32)
+        offset = row * self.mover.sampler.slots(sizes.depth + self.levels - 1)
+        source = Source(words, first, self.layout.block, self.hardware)
+        return Block(source, sizes.depth + cloud.grid, self.particles_in(cloud) - before, offset)
+
+    def slot(self, row: Count, step: Count) -> Count:
+        """Where a block stands in a summary that is the cloud itself."""
+        return row if self.layout.sides == 1 else 2 * row + (step & 1)
+
+    def no_nodes(self, rows: int) -> Nodes:
+        slots = rows * self.mover.sampler.slots(self.layout.depth)
+        return jnp.zeros((slots, self.equation.traits.noises, self.layout.block // LANES, LANES), float)
 
     def _recomputed(self, function: Callable[..., Result]) -> Callable[..., Result]:
         """Reverse mode is sooner if it repeats a particle's arithmetic, all but its mean field."""
@@ -127,35 +122,45 @@ class Clouds:
         policy = jax.checkpoint_policies.save_only_these_names(MEAN_FIELD)
         return jax.checkpoint(function, prevent_cse=False, policy=policy)
 
-    def summarise(self, block: Block, cloud: Array, step: Any, masses: Array) -> Measure:
-        """The block's share of the measure at a step of its own grid."""
+    def move(
+        self, stage: int, block: Block, old: Particles, nodes: Nodes, tick: Tick, field: Field
+    ) -> tuple[Particles, Nodes]:
+        """One stage of a step."""
+        dw, nodes = (old.dw, nodes) if stage else self.mover.noise(block, nodes, tick)
+        return self._recomputed(functools.partial(self.mover.stage, stage, block))(old, dw, tick, field), nodes
 
-        def share(cloud: Array) -> Measure:
-            field = self.operator.summarise(cloud, masses, 2 * block.slot + (step & 1))
-            return Measure(field, self.probe.summarise(self.observable, cloud, masses, field))
+    def summarise(self, cloud: Cloud) -> list[Summary]:
+        return self._recomputed(self.operators.summarise)(cloud)
 
-        return scale(self._recomputed(share)(cloud), block.weight)
+    def mean_fields(self, states: Array, field: Field) -> list[Array]:
+        """m at each of a block's states."""
+        dealt, axes = self.operators.deal(field, jnp.uint32(0), self.seed.words[0])
+        return jax.vmap(self.operators.evaluate, (axes, -1), -1)(dealt, states)
 
-    def advance(
-        self, block: Block, cloud: Array, paths: Array, row: Any, step: Any, field: Summaries
-    ) -> tuple[Array, Array]:
-        """One Euler step under a prepared field. The block's pending increments are `row` of `paths`."""
-        model, roots = self.model, self.sizes.roots
-        paths, unit = block.noise.increment(
-            paths,
-            row * (self.sizes.depth + self.sizes.levels),
-            step,
-            roots,
-            block.depth,
-            model.initial.dimensions,
-        )
-        h = model.horizon / jnp.asarray(roots << block.depth, float)
-        t = h * (jnp.asarray(step, float) + (block.noise.jitter(step) if self.layout.jitter else 0.0))
-        h, t, field, unit, root = stored((h, t, field, unit, jnp.sqrt(model.horizon)))
+    def observed(self, t: Array, states: Array, field: Field) -> Float[Array, "entries n"]:
+        observable = jax.vmap(self.equation.observable, (None, -1, -1, None), -1)
+        return observable(t, states, self.mean_fields(states, field), self.equation.params)
 
-        def one(t: Array, x: Array, dw: Array) -> Array:
-            mean_field = functools.partial(self.operator.evaluate, field)
-            return euler_step(model, mean_field, t, h, x, dw, tamed=self.layout.tamed)
+    def record(self, cloud: Cloud, field: Field) -> Record:
+        def of(cloud: Cloud, field: Field) -> Record:
+            return self.probe.summarise(cloud, lambda: self.observed(cloud.t, cloud.states, field), self.operators)
 
-        in_axes = (0 if self.layout.jitter else None, 0, 1)
-        return stored(self._recomputed(jax.vmap(one, in_axes))(t, cloud, root * unit)), paths
+        return self._recomputed(of)(cloud, field)
+
+    @functools.cached_property
+    def nothing(self) -> tuple[list[Summary], Record]:
+        """Empty sums of summaries and of records."""
+
+        def empty() -> tuple[list[Summary], Record]:
+            cloud = take(self.mover.room(1, self.layout.block), 0).cloud(jnp.zeros((), float))
+            summaries = empty_sum(self.operators.summarise(cloud), self.layout.slots)
+            record = self.record(cloud, self.operators.prepare(summaries, cloud.t))
+            return summaries, empty_sum(record, self.layout.slots)
+
+        return jax.eval_shape(empty)  # type: ignore[no-any-return]
+
+
+def _entry(table: Array, cloud: Index) -> Count:
+    if is_fixed(table) and is_fixed(cloud.iteration) and is_fixed(cloud.number):
+        return int(table[cloud.iteration, cloud.level])
+    return take(take(table, cloud.iteration), cloud.level)

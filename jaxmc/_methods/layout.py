@@ -2,36 +2,44 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array
 
-from jaxmc._equation.inspection import Traits
+from jaxmc._equation.equation import Equation
 from jaxmc._equation.plan import ITERATED, MULTILEVEL, Plan, averaged_iterations, level_steps
+from jaxmc._hardware.hardware import Hardware
+from jaxmc._interactions.base import sums_pairs
 from jaxmc._interactions.grid import Grid
+from jaxmc._interactions.summary import take
+from jaxmc._scheme.loops import Count
 from jaxmc._scheme.sobol import LANES
 
 RECORDS = 64
-"""`solve` records a path on at most this many intervals."""
+"""`solve` records a path on this many intervals, unless the question needs others."""
 
 SMALL_CLOUD = 2**15
 WIDE = 16
 """A state or a noise with more components than this gets small blocks."""
 
-_STEP_OVERHEAD = {"cpu": 400}
-"""What it costs to launch one step of one block, in particle steps; accelerators take the default."""
-_ACCELERATOR_OVERHEAD = 100_000
+_PIECES = 8
+"""On an accelerator, the most blocks in one cloud of a multilevel run."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """Everything about a run that decides what is compiled. Counts are capacities."""
 
+    hardware: Hardware
     iterated: bool
     sampler: str
+    scheme: str
     tamed: bool
     jitter: bool
+    pairs: bool
     block: int
     blocks: int
     """Blocks, fine and coarse, that the sweep holds; or that one iteration adds to a cloud."""
@@ -46,48 +54,59 @@ class Layout:
     records: int
 
     @property
+    def sides(self) -> int:
+        """At how many times a measure holds each particle: two if it interpolates between steps."""
+        return 1 if self.levels == 1 else 2
+
+    @property
     def slots(self) -> int:
-        """Room in a cloud: each block at two neighbouring times."""
-        return 2 * self.blocks * self.generations
+        """Room for blocks in a summary that is the cloud itself."""
+        return self.sides * self.blocks * self.generations
 
 
 class Sizes(NamedTuple):
     """The sizes of a run: NumPy values if fixed, or traced. Tables are by iteration and level."""
 
-    roots: Any
-    """The odd factor of the step count."""
-    depth: Any
-    """The coarsest level has roots · 2^depth steps."""
-    levels: Any
-    iterations: Any
-    skipped: Any
+    knots: ArrayLike
+    """Times from 0 to the horizon. Each interval between them takes an equal number of equal steps."""
+    steps: Count
+    """On the coarsest level."""
+    depth: Count
+    """The least for which 2^depth steps are as many."""
+    levels: Count
+    iterations: Count
+    skipped: Count
     """Iterations left out at the start, to measure what stopping the iteration does."""
-    averaged: Any
-    relaxation: Any
-    counts: Any
-    firsts: Any
+    averaged: Count
+    relaxation: ArrayLike
+    counts: ArrayLike
+    firsts: ArrayLike
     """The number of each cloud's first particle."""
-    stride: Any
-    """Finest steps between records."""
+    sparsity: Count
+    """Every 2^sparsity finest steps, the run records."""
     grid: Grid | None
 
-    @property
-    def finest_steps(self) -> Any:
-        return self.roots << (self.depth + self.levels - 1)
+    def time(self, step: Count, steps: Count) -> tuple[Array, Array]:
+        """When a step begins, and its length, if there are `steps` in all."""
+        knots, step = jnp.asarray(self.knots), jnp.asarray(step, jnp.int32)
+        each = jnp.asarray(steps // (len(knots) - 1), jnp.int32)
+        piece = jnp.minimum(step // each, len(knots) - 2) if len(knots) > 2 else 0
+        h = (take(knots, piece + 1) - take(knots, piece)) / each.astype(float)
+        return take(knots, piece) + h * (step - piece * each).astype(float), h
 
 
-def _halvings(steps: int) -> int:
-    return (steps & -steps).bit_length() - 1
+def _depth(steps: int) -> int:
+    return (steps - 1).bit_length()
 
 
-def sizes_of(plan: Plan, layout: Layout) -> Sizes:
+def sizes_of(plan: Plan, layout: Layout, knots: ArrayLike) -> Sizes:
     """The plan's sizes, padded to the layout."""
     counts = np.zeros((layout.iterations, layout.levels), np.int32)
     counts[: plan.iterations, : plan.levels] = plan.particles
-    depth = _halvings(plan.steps)
     return Sizes(
-        roots=np.int32(plan.steps >> depth),
-        depth=np.int32(depth),
+        knots=knots,
+        steps=np.int32(plan.steps),
+        depth=np.int32(_depth(plan.steps)),
         levels=np.int32(plan.levels),
         iterations=np.int32(plan.iterations),
         skipped=np.int32(0),
@@ -95,45 +114,55 @@ def sizes_of(plan: Plan, layout: Layout) -> Sizes:
         relaxation=plan.relaxation,
         counts=counts,
         firsts=np.zeros_like(counts),
-        stride=np.int32(max(1, plan.finest_steps // layout.records)),
+        sparsity=np.int32(_depth(-(-plan.finest_steps // layout.records))),
         grid=plan.grid,
     )
+
+
+def width(equation: Equation) -> int:
+    """The components of the state, or of the noise if it has more."""
+    return max(math.prod(equation.traits.state), equation.traits.noises)
 
 
 def _blocks_needed(plan: Plan, block: int) -> int:
     return max(2 * sum(-(-n // block) for n in row) - -(-row[0] // block) for row in plan.particles)
 
 
-def _cheapest_block(plan: Plan, choices: list[int]) -> int:
+def _cheapest_block(plan: Plan, choices: list[int], hardware: Hardware) -> int:
     """Large blocks waste particles on small levels, and small ones waste launches."""
-    overhead = _STEP_OVERHEAD.get(jax.default_backend(), _ACCELERATOR_OVERHEAD)
     counts, steps = np.array(plan.particles, float), np.array(level_steps(plan), float)
-    return min(choices, key=lambda block: (np.ceil(counts / block) @ steps).sum() * (block + overhead))
+    launch = hardware.tuning.launch
+    return min(choices, key=lambda block: (np.ceil(counts / block) @ steps).sum() * (block + launch))
 
 
-def _largest_block(plan: Plan, traits: Traits) -> int:
-    """A block's working set stays in a CPU's cache; an accelerator needs more to be busy."""
-    width = max(math.prod(traits.state), traits.noises)
-    words = 2**20 if jax.default_backend() != "cpu" else 2**11 if plan.method in ITERATED else 2**14
-    return max(2 * LANES, words >> (width.bit_length() - 1))
+def _largest_block(plan: Plan, equation: Equation, hardware: Hardware) -> int:
+    """A block's working set stays in a CPU's cache, and in the iteration its whole path does."""
+    words = hardware.tuning.block_words >> (3 * (plan.method in ITERATED))
+    return max(2 * LANES, words >> (width(equation).bit_length() - 1))
 
 
-def fixed_layout(plan: Plan, traits: Traits, pairs: bool, block: int | None = None) -> Layout:
+def fixed_layout(plan: Plan, equation: Equation, hardware: Hardware, block: int | None = None) -> Layout:
     """The layout that fits one plan exactly."""
     if block is None:
-        block = _cheapest_block(plan, list(range(LANES, _largest_block(plan, traits) + 1, LANES)))
-    iterated = plan.method in ITERATED
+        unit = 1024 if plan.sampler == "sorted" and plan.particles[0][0] >= 1024 else LANES
+        most, largest = max(map(max, plan.particles)), _largest_block(plan, equation, hardware)
+        pieces = range(-(-most // largest), -(-most // largest) + (256 if hardware.tuning.cached else _PIECES))
+        block = _cheapest_block(plan, [unit * -(-most // (unit * count)) for count in pieces], hardware)
+    iterated, pairs = plan.method in ITERATED, sums_pairs(equation.interactions, equation.traits.state, plan.grid)
     return Layout(
+        hardware=hardware,
         iterated=iterated,
         sampler=plan.sampler,
+        scheme=plan.scheme,
         tamed=plan.tamed,
         jitter=plan.jitter,
+        pairs=pairs,
         block=block,
         blocks=_blocks_needed(plan, block) if pairs or not iterated else 1,
         generations=plan.iterations + 1 if pairs and iterated and plan.relaxation < 1 else 1,
         levels=plan.levels,
         iterations=plan.iterations,
-        depth=_halvings(plan.finest_steps),
+        depth=_depth(plan.finest_steps),
         steps=plan.finest_steps if iterated else 0,
         records=plan.finest_steps,
     )
@@ -145,49 +174,52 @@ def _round_up(needed: int, least: int, factor: int) -> int:
 
 def first_block(plan: Plan) -> int:
     """The block of a small particle system. With a grid, each block also pays for a table."""
-    return 1024 if plan.grid is None else 4096
+    return 1024 if plan.grid is None or plan.sampler == "sorted" else 4096
 
 
-def _roomy_block(plan: Plan, traits: Traits, small: bool) -> int:
-    on_cpu = jax.default_backend() == "cpu"
-    if small:
-        choices = [256] if on_cpu else [256, 4096]
-    elif plan.method != "particles":
-        choices = [256, 2048] if on_cpu else [1024, 16384, 262144]
-    elif (count := plan.particles[0][0]) <= _small_cloud(traits):
-        choices = [first_block(plan)]
-    else:
-        choices = [4096 if on_cpu else _round_up(count, 65536, 8)]
-    largest = _largest_block(plan, traits)
-    return _cheapest_block(plan, [min(choices[0], largest), *(size for size in choices if size <= largest)])
-
-
-def _small_cloud(traits: Traits) -> int:
+def _small_cloud(equation: Equation) -> int:
     """The particles that the first program has room for. Clearing unused room costs little up to here."""
-    return SMALL_CLOUD >> min(2, (max(math.prod(traits.state), traits.noises) - 1).bit_length() // 2)
+    return SMALL_CLOUD >> min(2, (width(equation) - 1).bit_length() // 2)
 
 
-def roomy_layout(plan: Plan, traits: Traits, pairs: bool) -> Layout:
+def _roomy_block(plan: Plan, equation: Equation, hardware: Hardware, small: bool) -> int:
+    most = max(map(max, plan.particles))
+    if not hardware.tuning.cached:
+        pieces = _PIECES if plan.levels > 1 else 1
+        return _round_up(-(-most // pieces), 256, 4) if small else _round_up(-(-most // pieces), 4096, 8)
+    if small:
+        choices = [256]
+    elif plan.method != "particles":
+        choices = [1024] if plan.sampler == "sorted" else [256, 2048]
+    else:
+        choices = [first_block(plan) if most <= _small_cloud(equation) else 4096]
+    largest = _largest_block(plan, equation, hardware)
+    return _cheapest_block(plan, [min(choices[0], largest), *(one for one in choices if one <= largest)], hardware)
+
+
+def roomy_layout(plan: Plan, equation: Equation, hardware: Hardware, records: int = RECORDS) -> Layout:
     """A layout with room to spare, from a short list, so that many plans share one compiled program."""
-    iterated, wide = plan.method in ITERATED, max(math.prod(traits.state), traits.noises) > WIDE
-    block = _roomy_block(plan, traits, pairs or wide)
-    exact = fixed_layout(plan, traits, pairs, block)
-    if wide:
+    pairs, wide = sums_pairs(equation.interactions, equation.traits.state, plan.grid), width(equation) > WIDE
+    block = _roomy_block(plan, equation, hardware, pairs or wide)
+    exact, iterated = fixed_layout(plan, equation, hardware, block), plan.method in ITERATED
+    if not hardware.tuning.cached:
+        blocks = _round_up(exact.blocks, 32 if plan.method in MULTILEVEL and exact.blocks > 1 else 1, 2)
+    elif wide:
         blocks = _round_up(exact.blocks, 1, 4)
     elif pairs:
         blocks = _round_up(exact.blocks, 8 if plan.method in MULTILEVEL else 1 if iterated else 4, 4)
     elif plan.method == "particles":
-        blocks = _round_up(exact.blocks, max(1, _small_cloud(traits) // block), 8)
+        blocks = _round_up(exact.blocks, max(1, _small_cloud(equation) // block), 8)
     else:
         blocks = _round_up(exact.blocks, 1 if iterated else 128, 8)
-    # Blocks share one pool of pending increments, so fewer blocks can take more steps.
-    depth = -(-exact.blocks * (exact.depth + 1) // blocks) - 1
+    # Blocks share one pool of the bridge's nodes, so fewer blocks can take more steps.
+    depth = -(-exact.blocks * (exact.depth + 2) // blocks) - 2
     return dataclasses.replace(
         exact,
         blocks=blocks,
         levels=_round_up(plan.levels, 8, 3) if plan.method in MULTILEVEL else 1,
         iterations=_round_up(plan.iterations, 128, 4) if iterated else 1,
-        depth=_round_up(exact.depth, 16, 2) if iterated else _round_up(depth, 8, 2),
+        depth=_round_up(exact.depth, 16, 2) if iterated or blocks == 1 else _round_up(depth, 8, 2),
         steps=_round_up(exact.steps, 32 if pairs else 256 if plan.grid is None else 64, 4) if iterated else 0,
-        records=RECORDS,
+        records=records,
     )

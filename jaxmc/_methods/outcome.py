@@ -1,4 +1,4 @@
-"""What an engine returns, and the diagnostics that it takes from its final clouds."""
+"""What an engine returns, and the diagnostics that it takes from its clouds."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmc._interactions.calls import call
-from jaxmc._interactions.summary import Summaries
-from jaxmc._methods.clouds import Clouds
+from jaxmc._interactions.summary import Summary, take, zeros
+from jaxmc._methods.clouds import Clouds, Field
+from jaxmc._scheme.loops import Count, is_fixed
+from jaxmc._scheme.probes import Record
+
+SAMPLE = 256
+"""How many final states `solve` looks at closely."""
 
 
 class LevelStatistics(NamedTuple):
-    """The observable at the horizon, over the first block of each level.
+    """The observable at the horizon, over the first particles of each level.
 
     For an array observable, each is of the entry where it is largest.
     """
@@ -20,37 +24,91 @@ class LevelStatistics(NamedTuple):
     mean: Float[Array, "... levels"]
     """Of the correction, P(fine) - P(coarse); on level 0, of P."""
     variance: Float[Array, "... levels"]
-    fine_variance: Float[Array, "... levels"]
+
+
+class Peaks(NamedTuple):
+    """For each interaction that can turn singular: its largest concentration on the finest grid, and when."""
+
+    found: list[Float[Array, "2"] | None]
+
+    @classmethod
+    def none(cls, clouds: Clouds) -> "Peaks":
+        return cls([None if one.singularity is None else jnp.zeros(2, float) for one in clouds.equation.interactions])
+
+    @classmethod
+    def over(cls, clouds: Clouds, measure: list[Summary]) -> "Peaks":
+        """From the measure at each finest step."""
+        steps = jnp.arange(clouds.layout.steps, dtype=jnp.int32)
+        each = jax.vmap(lambda k: cls.none(clouds).after(clouds, take(measure, k + 1), clouds.levels - 1, k))(steps)
+        return jax.tree.map(lambda found: found[jnp.where(steps < clouds.finest_steps, found[:, 0], 0).argmax()], each)
+
+    def after(self, clouds: Clouds, summaries: list[Summary], grid: Count, step: Count) -> "Peaks":
+        t, h = clouds.sizes.time(step, clouds.sizes.steps << grid)
+        shares = clouds.operators.concentrations(summaries, h)
+        return Peaks(
+            [
+                old if share is None or old is None else jnp.where((grid == clouds.levels - 1) & (share > old[0]), jnp.stack([share, t]), old)
+                for old, share in zip(self.found, shares, strict=True)
+            ]
+        )
+
+
+class Sample(NamedTuple):
+    """Some particles of the finest level at the horizon, on the last axis."""
+
+    states: Float[Array, "*state n"]
+    masses: Float[Array, " n"]
+    m: list[Array]
 
 
 class Outcome(NamedTuple):
     """One run."""
 
-    path: Summaries
-    """The probe at each recorded time."""
-    by_iteration: Summaries
-    """The probe at the horizon after each iteration."""
+    path: Record
+    """At each recorded time."""
+    by_iteration: Record
+    """At the horizon, after each iteration."""
     statistics: LevelStatistics
     """By iteration and level."""
-    final: Float[Array, " n *state"]
-    """One block of the finest level at the horizon."""
-    final_masses: Float[Array, " n"]
+    sample: Sample
+    peaks: Peaks
     finite: Bool[Array, ""]
     """Whether every particle stayed finite. An indicator observable would not show it."""
 
 
-def level_statistics(
-    clouds: Clouds, ends: Float[Array, "levels 2 n *state"], masses: Float[Array, "levels n"]
-) -> LevelStatistics:
-    """Mean and variance per level, from the fine and the coarse final states of its first block."""
+def _level(values: Float[Array, "entries n"], masses: Float[Array, " n"]) -> LevelStatistics:
+    used, share = (masses > 0).sum().astype(float), (masses / jnp.maximum(masses.sum(), 1e-30))[None]
+    mean = jnp.where(share > 0, share * values, 0).sum(1)
+    squares = jnp.where(share > 0, share * jnp.square(values - mean[:, None]), 0).sum(1)
+    largest = jnp.where(mean.max() < -mean.min(), mean.min(), mean.max())
+    return LevelStatistics(largest, squares.max() * used / jnp.maximum(used - 1, 1))
 
-    def one(level: Array, pair: Array, mass: Array) -> LevelStatistics:
-        values = jax.vmap(jax.vmap(lambda x: call(clouds.observable, x).reshape(-1)))(pair)
-        used, share = jnp.count_nonzero(mass), (mass / jnp.maximum(mass.sum(), 1e-30))[None, :, None]
-        both = jnp.stack([values[0] - jnp.where(level > 0, values[1], 0), values[0]])
-        mean = jnp.where(share > 0, share * both, 0).sum(1)
-        squares = jnp.where(share > 0, share * jnp.square(both - mean[:, None]), 0).sum(1)
-        variance = squares.max(1) * used.astype(float) / jnp.maximum(used - 1, 1).astype(float)
-        return LevelStatistics(mean[0, jnp.argmax(jnp.abs(mean[0]))], variance[0], variance[1])
 
-    return jax.vmap(one)(jnp.arange(len(ends)), jax.lax.stop_gradient(ends), masses)
+def outcome_of(
+    clouds: Clouds,
+    path: Record,
+    states: Float[Array, "clouds *state n"],
+    masses: Float[Array, "clouds n"],
+    field: Field,
+    peaks: Peaks,
+    finite: Array,
+) -> Outcome:
+    """The outcome of one pass over the clouds, from the first block of each at the horizon."""
+    states, field = jax.lax.stop_gradient((states, field))
+    size = masses.shape[-1] if is_fixed(clouds.sizes.levels) else min(SAMPLE, masses.shape[-1])
+
+    def sampled(array: Array) -> Array:
+        if clouds.mover.sampler.keeps_identity:
+            return array[..., :size]
+        # The first particles of a sorted block are its lowest.
+        return array[..., masses.shape[-1] // size // 2 :: masses.shape[-1] // size]
+
+    t = clouds.time(clouds.finest_steps)
+    values = sampled(jax.vmap(lambda own: clouds.observed(t, own, field))(states))
+    corrections = values[::2] - jnp.concatenate([zeros(values[0], 1), values[1::2]])
+    statistics = jax.vmap(_level)(corrections, sampled(masses[::2]))
+    finest, finest_masses = take((states, masses), clouds.count - 1)
+    sample = jax.tree.map(sampled, Sample(finest, finest_masses, clouds.mean_fields(finest, field)))
+    last = take(path, clouds.finest_steps >> clouds.sizes.sparsity)
+    by_iteration, statistics = jax.tree.map(lambda array: array[None], (last, statistics))
+    return Outcome(jax.tree.map(lambda array: array[:-1], path), by_iteration, statistics, sample, peaks, finite)

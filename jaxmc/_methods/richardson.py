@@ -2,12 +2,15 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from jaxtyping import Array
+
+Path = TypeVar("Path", Array, np.ndarray)
 
 
-def stretched(path: Any, times: int) -> Any:
+def stretched(path: Path, times: int) -> Path:
     """A path at more times, linear between its own. Time is the first axis."""
     place = np.linspace(0, len(path) - 1, times)
     below = place.astype(int)
@@ -15,7 +18,7 @@ def stretched(path: Any, times: int) -> Any:
     return (1 - share) * path[below] + share * path[np.ceil(place).astype(int)]
 
 
-def aligned(paths: Sequence[Any]) -> list[Any]:
+def aligned(paths: Sequence[Path]) -> list[Path]:
     """The runs' paths at the times of the first.
 
     Only the differences between runs are interpolated. They are of order h, so this costs a term
@@ -28,9 +31,12 @@ def aligned(paths: Sequence[Any]) -> list[Any]:
     return result
 
 
-def extrapolated(runs: Sequence[Any], order: int) -> list[Any]:
-    """Column `order` of Romberg's table: T_j(h) = T_{j-1}(h) + (T_{j-1}(h) - T_{j-1}(2h)) / (2^j - 1)."""
+def extrapolated(runs: Sequence[Path], terms: int, order: int = 1) -> list[Path]:
+    """A column of Romberg's table, without so many terms of the bias, from h^order on.
+
+    The term in h^j goes by T(h) + (T(h) - T(2h)) / (2^j - 1).
+    """
     column = list(runs)
-    for j in range(1, order + 1):
+    for j in range(order, order + terms):
         column = [fine + (fine - coarse) / (2**j - 1) for fine, coarse in itertools.pairwise(column)]
     return column

@@ -6,23 +6,29 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmc._equation.inspection import inspect_model, observable_of
-from jaxmc._equation.model import Model, Observable, numeric
+from jaxmc._bits import Words
+from jaxmc._equation.equation import Equation
+from jaxmc._equation.freezing import freeze
+from jaxmc._equation.model import Model, Observable
 from jaxmc._equation.plan import Plan, rungs
-from jaxmc._equation.values import is_traced
 from jaxmc._errors import ModelError, SolveError
-from jaxmc._interactions.base import sums_pairs
+from jaxmc._hardware.hardware import Hardware
+from jaxmc._interactions.summary import take
 from jaxmc._methods.clouds import Clouds
 from jaxmc._methods.coupled import run_coupled
 from jaxmc._methods.layout import fixed_layout, sizes_of
 from jaxmc._methods.memory import check_memory
 from jaxmc._methods.outcome import Outcome
 from jaxmc._methods.picard import run_picard
+from jaxmc._methods.refusals import check_plan, without_gradient
 from jaxmc._methods.richardson import aligned, extrapolated
-from jaxmc._scheme.keys import Words, key_words
+from jaxmc._scheme.keys import key_words, seeds
 from jaxmc._scheme.probes import Expectation
+from jaxmc._scheme.steps import SCHEMES
+from jaxmc._tracing.values import is_traced
 
 
 @jax.tree_util.register_dataclass
@@ -55,30 +61,29 @@ jax.export.register_pytree_node_serialization(
 )
 
 
-def run_engine(clouds: Clouds, words: Words) -> Outcome:
+def run_engine(clouds: Clouds) -> Outcome:
     """One run, by the engine that its layout names."""
-    return (run_picard if clouds.layout.iterated else run_coupled)(clouds, words)
+    return (run_picard if clouds.layout.iterated else run_coupled)(clouds)
 
 
-@functools.partial(jax.jit, static_argnames=("observable", "plan"))
-def _simulate(model: Model, observable: Observable, plan: Plan, words: Words) -> Run:
-    traits = inspect_model(model, observable)
-    pairs = sums_pairs(model.interaction, traits.state, plan.grid)
-    outcomes = []
+@functools.partial(jax.jit, static_argnames=("plan", "hardware"))
+def run_plan(equation: Equation, words: Words, plan: Plan, hardware: Hardware) -> Run:
+    """The program of `simulate`."""
+    seed, knots, outcomes = take(seeds(words, np.arange(1)), 0), equation.horizon * jnp.arange(2.0), []
     for rung in rungs(plan, plan.extrapolation + 1):
-        layout = fixed_layout(rung, traits, pairs)
-        check_memory(layout, traits, pairs)
-        clouds = Clouds(model, observable, Expectation(), traits, layout, sizes_of(rung, layout))
-        outcomes.append(run_engine(clouds, words))
-    (path,) = extrapolated(aligned([outcome.path.mass for outcome in outcomes]), plan.extrapolation)
+        layout = fixed_layout(rung, equation, hardware)
+        check_memory(layout, equation)
+        outcomes.append(run_engine(Clouds(equation, Expectation(), layout, sizes_of(rung, layout, knots), seed)))
+    paths = aligned([outcome.path.mass for outcome in outcomes])
+    (path,) = extrapolated(paths, plan.extrapolation, SCHEMES[plan.scheme].order)
     finite = jnp.stack([outcome.finite for outcome in outcomes]).all() & jnp.isfinite(path[-1]).all()
-    path = path * jnp.where(finite, 1.0, jnp.nan)
+    path, unpack = path * jnp.where(finite, 1.0, jnp.nan), equation.traits.observed.unpack
     return Run(
-        value=path[-1],
-        path=path,
-        times=model.horizon * jnp.linspace(0, 1, plan.finest_steps + 1),
+        value=unpack(path[-1]),
+        path=unpack(path),
+        times=equation.horizon * jnp.linspace(0, 1, plan.finest_steps + 1),
         finite=finite,
-        iteration_values=outcomes[0].by_iteration.mass,
+        iteration_values=unpack(outcomes[0].by_iteration.mass),
         level_means=outcomes[0].statistics.mean,
         level_variances=outcomes[0].statistics.variance,
     )
@@ -88,11 +93,12 @@ def simulate(model: Model, observable: Observable | None, plan: Plan, key: Any) 
     """One run of fixed sizes, as a pure function: it works under `jit`, `vmap`, `grad` and `jax.export`.
 
     New parameter values and keys reuse the compiled program. Gradients include the feedback
-    through the law.
+    through the law; through `Absorb`, `Reset` and `Jumps` they are refused. Under common noise the run
+    follows one common path, which the key decides.
 
     Args:
         model: the equation.
-        observable: a function of one state, or None for the model's own.
+        observable: a function of x or of (t, x, m, p), or None for the model's own.
         plan: a `Plan`, or a solution's `plan`.
         key: a JAX key or an integer seed.
 
@@ -104,8 +110,12 @@ def simulate(model: Model, observable: Observable | None, plan: Plan, key: Any) 
         raise ModelError(
             f'plan must be a Plan, such as Plan("particles", steps=64, particles=4096), not {plan!r}.'
         )
-    model = numeric(model)
-    run = _simulate(model, observable_of(model, observable), plan, key_words(key))
+    equation, words = freeze(model, observable), key_words(key)
+    check_plan(equation, plan)
+    if not is_traced(equation.horizon) and np.isinf(equation.horizon):
+        raise ModelError("simulate takes a fixed number of steps, so it needs a finite horizon. Set one, or use solve.")
+    hardware = Hardware.holding((model, words))
+    run = run_plan(*jax.device_put((without_gradient(equation), words)), plan, hardware)
     if not is_traced(run) and not run.finite:
         raise SolveError(
             f"This run of {plan.finest_steps} steps did not stay finite. Use more steps on the coarsest "

@@ -1,1 +1,1 @@
-"""Keys, noise and the Euler step."""
+"""A particle's random inputs and its step, and a measure in time."""

@@ -7,56 +7,60 @@ their initial values and Brownian paths, whatever their step counts.
 """
 
 import numbers
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, UInt32
 
+from jaxmc._bits import Word, Words, related, threefry
 from jaxmc._errors import ModelError
 
-Words = UInt32[Array, "*batch 2"]
-"""The raw data of a threefry key."""
+GROUPS = 64
+"""Replicate i joins group i mod 64. Groups are independent."""
 
 _MOST_LEVELS = 32
+_OWN, _COMMON = np.uint32(0), np.uint32(1)
 
 
-class Stream(NamedTuple):
-    """The randomness of one level of one iteration."""
+class Seed(NamedTuple):
+    """The randomness of one replicate."""
 
-    initial: Words
-    increments: Words
-
-
-def as_key(words: Any) -> Array:
-    """A JAX key from its words."""
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    words: Words
+    common: Words
+    path: UInt32[Array, ""]
+    """With `common`, its common noise: the replicates of one group take successive points of one sequence."""
 
 
-def key_words(key: Any) -> Any:
+def key_words(key: object) -> Words:
     """The words of a JAX key, an old-style key or an integer seed."""
     if isinstance(key, numbers.Integral) and not isinstance(key, bool):
-        return np.array(divmod(int(key) % 2**64, 2**32), np.uint32)
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
-        if jax.random.key_impl(key) == "threefry2x32":
-            return jax.random.key_data(key)
-        return jax.random.bits(key, (2,), jnp.uint32)
-    if dtype == np.uint32 and shape == (2,):
-        return key
+        return np.array(divmod(int(key) % 2**64, 2**32), np.uint32)  # type: ignore[return-value]
+    if isinstance(key, jax.Array | np.ndarray):
+        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and not key.shape:
+            key = jax.random.key_data(key)
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return key  # type: ignore[return-value]
+        if key.dtype == np.uint32 and key.shape == (4,):
+            words = key if isinstance(key, jax.core.Tracer) else np.asarray(key)
+            return _folded(words[:2], words[2:3], words[3:])[0]
     raise ModelError(f"key must be one JAX key, such as jax.random.key(0), or an integer seed, not {key!r}.")
 
 
-def fold(words: Words, label: Any) -> Words:
-    """The words of an independent key for each label, such as a replicate's number."""
-    labels = jnp.asarray(label, jnp.uint32)
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(as_key(words), labels.reshape(-1))
-    return jax.random.key_data(keys).reshape(*labels.shape, 2)
+def _folded(words: Word, first: Word, second: Word) -> Word:
+    both = threefry(words, first, second, rounds=20)
+    return (np if isinstance(both[0], np.ndarray) else jnp).stack(both, -1)  # type: ignore[no-any-return]
 
 
-def streams(words: Words, iteration: Any, levels: int) -> Stream:
-    """The streams of one iteration, stacked by level."""
-    labels = 2 * _MOST_LEVELS * iteration + jnp.arange(2 * levels).reshape(levels, 2)
-    both = fold(words, labels)
-    return Stream(both[:, 0], both[:, 1])
+def seeds(words: Word, replicates: np.ndarray) -> Seed:
+    """The seeds of the replicates with these numbers. On the host, this compiles nothing."""
+    numbers = replicates.astype(np.uint32)
+    own = _folded(words, numbers, np.full_like(numbers, _OWN))
+    return Seed(own, _folded(words, numbers % GROUPS, np.full_like(numbers, _COMMON)), numbers // GROUPS)  # type: ignore[arg-type]
+
+
+def stream(words: Words, iteration: ArrayLike, level: ArrayLike) -> Words:
+    """The key of one level of one iteration."""
+    return related(words, _MOST_LEVELS * iteration + level)

@@ -6,28 +6,24 @@ Each μ̃ is the empirical measure of a cloud on its own time grid, and linear i
 points of that grid. The engines weigh a fine particle with 1/N_ℓ and a coarse one with -1/N_ℓ.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from jaxmc._interactions.summary import Summaries, blend, take
+from jaxmc._scheme.loops import Count, is_fixed
 
 
-def bracket(step: Any, gap: Any) -> tuple[Array, Array]:
-    """η_ℓ(t) / h_ℓ and (t - η_ℓ(t)) / h_ℓ at a step of the finest grid, `gap` levels above grid ℓ."""
+def interpolated(history: Summaries, step: Count, gap: Count) -> Summaries:
+    """μ̃_t = (1 - s) μ_{η(t)} + s μ_{η(t) + h}, at a step of the grid `gap` levels above the cloud's own."""
     below = jnp.asarray(step) >> gap
-    return below, (step - (below << gap)).astype(float) / jnp.asarray(1 << gap, float)
+    share = (step - (below << gap)).astype(float) / jnp.asarray(1 << gap, float)
+    # On a point of the cloud's own grid the next one is not read: it may hold nothing, or not be finite.
+    return blend(take(history, below), take(history, below + (share > 0).astype(below.dtype)), share)
 
 
-def interpolated(history: Summaries, step: Any, gap: Any) -> Summaries:
-    """μ̃_t = (1 - s) μ_{η(t)} + s μ_{η(t) + h}, from a cloud's summaries at the times of its own grid."""
-    below, share = bracket(step, gap)
-    return blend(take(history, below), take(history, below + 1), share)
-
-
-def on_finest_grid(history: Summaries, gap: Any) -> Summaries:
+def on_finest_grid(history: Summaries, gap: Count) -> Summaries:
     """μ̃ at as many times of the finest grid as `history` has room for."""
-    times = len(jax.tree.leaves(history)[0])
-    return jax.vmap(lambda step: interpolated(history, step, gap))(jnp.arange(times, dtype=jnp.int32))
+    leaves = jax.tree.leaves(history)
+    if not leaves or (is_fixed(gap) and gap == 0):
+        return history
+    return jax.vmap(lambda step: interpolated(history, step, gap))(jnp.arange(len(leaves[0]), dtype=jnp.int32))

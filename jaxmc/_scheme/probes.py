@@ -1,52 +1,66 @@
 """What a run records. Each probe is linear in the measure, so it telescopes as the measure does."""
 
+import abc
 import dataclasses
-from typing import Any, Protocol
+from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float, PyTree
 
-from jaxmc._equation.model import Observable
-from jaxmc._interactions.calls import call
+from jaxmc._equation.equation import Equation
+from jaxmc._interactions.base import Cloud, Operators
 from jaxmc._interactions.grid import Grid
 from jaxmc._interactions.moments import weighted_sum
-from jaxmc._interactions.summary import Summaries, Summary
+from jaxmc._interactions.summary import Summary
+from jaxmc._tracing.part import Part
+
+Record = PyTree[Summary]
+Observed = Callable[[], Float[Array, "entries n"]]
+"""The observable at each particle."""
 
 
-class Probe(Protocol):
-    """A pytree that summarises a weighted cloud."""
+class Probe(Part, abc.ABC):
+    """A way to summarise a cloud for the answer."""
 
-    def summarise(self, observable: Observable, cloud: Array, weights: Array, field: Summaries) -> Any:
-        """The record of a cloud, whose summaries for the model's interaction are `field`."""
+    @abc.abstractmethod
+    def summarise(self, cloud: Cloud, observed: Observed, operators: Operators) -> Record: ...
+
+    def answer(self, equation: Equation, record: Record) -> PyTree[Array]:
+        """What one system's record at one time says."""
+        return record
 
 
-@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Expectation:
-    """The mean of the observable."""
+class Expectation(Probe):
+    """The mean of the observable, or a statistic of that."""
 
-    def summarise(self, observable: Observable, cloud: Array, weights: Array, field: Summaries) -> Summary:
-        return weighted_sum(lambda x: call(observable, x), cloud, weights)
+    def summarise(self, cloud: Cloud, observed: Observed, operators: Operators) -> Record:
+        return weighted_sum(observed(), cloud.masses, operators.setting.hardware)
+
+    def answer(self, equation: Equation, record: Record) -> Array:
+        return record.mass if equation.statistic is None else equation.statistic(record.mass)
 
 
-@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Field:
+class Field(Probe):
     """The summaries from which m can be evaluated at any x."""
 
-    def summarise(self, observable: Observable, cloud: Array, weights: Array, field: Summaries) -> Summaries:
-        return field
+    def summarise(self, cloud: Cloud, observed: Observed, operators: Operators) -> Record:
+        return operators.summarise(cloud)
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Distribution:
+class Distribution(Probe):
     """P(observable < node) at every node of a one-dimensional grid."""
 
     grid: Grid
-    cells: int = dataclasses.field(metadata={"static": True})
+    cells: int
 
-    def summarise(self, observable: Observable, cloud: Array, weights: Array, field: Summaries) -> Summary:
-        below, _ = self.grid.axis(0, self.cells).locate(jax.vmap(lambda x: call(observable, x))(cloud))
-        return Summary(jnp.cumsum(jnp.zeros(self.cells, weights.dtype).at[below + 1].add(weights)))
+    leaves = ("grid",)
+
+    def summarise(self, cloud: Cloud, observed: Observed, operators: Operators) -> Record:
+        below, _ = self.grid.axis(0, self.cells).locate(observed()[0], operators.setting.hardware)
+        return Summary(jnp.zeros(self.cells, float).at[below + 1].add(cloud.masses))
+
+    def answer(self, equation: Equation, record: Record) -> Array:
+        return jnp.cumsum(record.mass)

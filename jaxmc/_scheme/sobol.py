@@ -3,19 +3,19 @@
 Words are kept with their bits reversed until the end, because a nested scramble is then a few
 multiplications: a product carries only from low bits to high (Burley, "Practical hash-based Owen
 scrambling", 2020; the multipliers are Vegdahl's). The direction numbers are Joe and Kuo's, as SciPy
-ships them.
+ships them; their licence is in `sobol_directions.LICENSE`.
 """
 
 import functools
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
-from jaxmc._scheme.keys import Words
+from jaxmc._bits import Word, Words, mix
 
 _LANE_BITS = 7
 LANES = 1 << _LANE_BITS
@@ -24,18 +24,11 @@ LANES = 1 << _LANE_BITS
 _U = np.uint32
 
 
-def reverse_bits(word: Any) -> Any:
+def reverse_bits(word: Word) -> Word:
     """The 32 bits in the opposite order."""
     for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0xFFFF)):
         word = ((word >> _U(shift)) & _U(mask)) | ((word & _U(mask)) << _U(shift))
     return word
-
-
-def mix(word: Array) -> Array:
-    """MurmurHash3's finaliser: a bijection in which each bit affects all others."""
-    word = (word ^ (word >> _U(16))) * _U(0x85EBCA6B)
-    word = (word ^ (word >> _U(13))) * _U(0xC2B2AE35)
-    return word ^ (word >> _U(16))
 
 
 @functools.cache

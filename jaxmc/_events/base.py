@@ -1,0 +1,100 @@
+"""The protocol that every event follows. All of it is written for one particle."""
+
+import abc
+from typing import ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree, UInt32
+
+from jaxmc._bits import Words, as_key, centred, threefry
+from jaxmc._tracing.part import Part
+from jaxmc._tracing.tracer import Tracer
+
+Mark = PyTree[Array]
+"""What an event remembers about a particle."""
+
+
+class Move(NamedTuple):
+    """A step, seen as a Brownian bridge from `start` to `end`."""
+
+    t: Float[Array, ""]
+    h: Float[Array, ""]
+    m: list[Array]
+    params: list[Array]
+    origin: Float[Array, "*state"]
+    """Where the last step ended. It differs from `start` after a jump."""
+    start: Float[Array, "*state"]
+    end: Float[Array, "*state"]
+    variance: Float[Array, "*state"]
+    """Of the noise in each component over the step."""
+    lost: Float[Array, ""]
+    """The expected number of absorptions and resets in it."""
+
+    def shifted(self, by: Array) -> "Move":
+        return self._replace(start=self.start + by, end=self.end + by)
+
+
+class Luck(NamedTuple):
+    """One particle's random numbers for one event.
+
+    Numbers for a particle's n-th jump or reset are addressed by n, not by the step. So runs with different
+    steps share them, which couples the fine and the coarse path.
+    """
+
+    words: Words
+    particle: UInt32[Array, ""]
+    step: UInt32[Array, ""]
+
+    def _bits(self, label: Array) -> tuple[Array, Array]:
+        return threefry(self.words, jnp.broadcast_to(self.particle, label.shape), label.astype(jnp.uint32))
+
+    def uniform(self, label: Array) -> Array:
+        """On (0, 1), one for each label."""
+        return jnp.minimum(centred(self._bits(label)[0]) / 2 + 0.5, 1 - jnp.finfo(float).epsneg)
+
+    def key(self, label: Array) -> Array:
+        return as_key(jnp.stack(self._bits(label)))
+
+
+class Event(Part, abc.ABC):
+    """Something that changes a step after the scheme has taken it."""
+
+    turn: ClassVar[int] = 1
+    """Events act in this order."""
+    loses: ClassVar[bool] = False
+    """Whether `Flux` counts it."""
+    differentiable: ClassVar[bool] = False
+    """Whether a path's derivative in the parameters averages to the derivative of the law."""
+
+    @abc.abstractmethod
+    def frozen(self, tracer: Tracer) -> Self:
+        """A checked copy whose functions are traced. Only that copy runs."""
+
+    @property
+    def clocks(self) -> int:
+        """How many uniform numbers it takes at the start. They may be Sobol points."""
+        return 0
+
+    def begin(self, x: Array, uniform: Float[Array, " clocks"]) -> tuple[Array, Mark]:
+        """The first state and mark."""
+        return x, ()
+
+    @abc.abstractmethod
+    def apply(self, move: Move, mark: Mark, luck: Luck) -> tuple[Move, Mark]:
+        """The move as the event leaves it."""
+
+    def pace(self, move: Move) -> Array:
+        """How many times it is expected to act in this step, if it can act only once."""
+        return jnp.zeros((), float)
+
+    def outside(self, x: Array) -> Array:
+        """Whether a particle must not start at x."""
+        return jnp.zeros((), bool)
+
+
+class Boundary(Event):
+    """A wall."""
+
+    def period(self, component: int) -> tuple[Array, Array] | None:
+        """The ends of the interval on which a component wraps round, if it does."""
+        return None

@@ -1,0 +1,69 @@
+"""Jumps at a rate that depends on the state and the law."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Self
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxmc._errors import ModelError
+from jaxmc._events.base import Event, Luck, Mark, Move
+from jaxmc._tracing.tracer import Tracer
+
+_ROUNDING = 1e-6
+
+
+@dataclasses.dataclass(frozen=True)
+class Jumps(Event):
+    """With intensity `rate(t, x, m, p)`, x moves by `size(key, t, x, m, p)`. Jumps are not compensated.
+
+    Either may be a constant. A particle jumps when the integral of its rate passes an exponential clock,
+    so the rate needs no bound.
+    """
+
+    rate: Callable[..., Array]
+    size: Callable[..., Array]
+
+    leaves = ("rate", "size")
+    turn = 0
+
+    def frozen(self, tracer: Tracer) -> Self:
+        def function(given: object) -> object:
+            return given if callable(given) else lambda *_: given
+
+        rate = tracer(function(self.rate), "The rate of Jumps", "t", "x", "m", "p")
+        size = tracer(function(self.size), "The size of Jumps", "key", "t", "x", "m", "p")
+        if rate.shape not in ((), (1,)):
+            raise ModelError(
+                f"The rate of Jumps returns shape {rate.shape}. Return one number, and give a tuple of "
+                "Jumps for several kinds of jump."
+            )
+        if size.shape != tracer.state and (size.shape or tracer.state != (1,)):
+            raise ModelError(
+                f"The size of Jumps returns shape {size.shape}, but the state has shape {tracer.state}. "
+                "Return the change of each component."
+            )
+        return self.replace(rate=rate, size=size)
+
+    @property
+    def clocks(self) -> int:
+        return 1
+
+    def begin(self, x: Array, uniform: Array) -> tuple[Array, Mark]:
+        return x, (-jnp.log(uniform[0]), jnp.zeros((), jnp.int32))
+
+    def pace(self, move: Move) -> Array:
+        """A negative rate has no meaning, so it spoils the run, and the solver names it."""
+        expected = move.h * self.rate(move.t, move.start, move.m, move.params).reshape(())
+        return jnp.where(expected >= -_ROUNDING, expected, jnp.nan)
+
+    def apply(self, move: Move, mark: Mark, luck: Luck) -> tuple[Move, Mark]:
+        (clock, count), expected = mark, self.pace(move)
+        clock = clock - expected
+        fires = (clock <= 0) & (expected > 0)
+        size = self.size(luck.key(2 * count), move.t, move.start, move.m, move.params)
+        # What the step used beyond the clock counts towards the next jump, so no jump is lost.
+        clock = clock - jnp.where(fires, jnp.log(luck.uniform(2 * count + 1)), 0)
+        change = jnp.where(jnp.isfinite(expected), jnp.where(fires, size, 0), jnp.nan)
+        return move.shifted(change), (clock, count + fires.astype(jnp.int32))

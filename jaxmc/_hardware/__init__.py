@@ -1,0 +1,1 @@
+"""All that is known about the machine. No other package asks what it runs on."""

@@ -1,0 +1,137 @@
+"""One value that describes the devices in use."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, Mesh, PartitionSpec
+
+from jaxmc._errors import ModelError
+from jaxmc._hardware.limits import host_cores, host_memory
+
+Arrays = TypeVar("Arrays")
+
+_AXIS = "replicates"
+
+
+class Tuning(NamedTuple):
+    """What suits a kind of processor."""
+
+    cached: bool
+    """Whether work goes in blocks that fit a cache, one replicate after another. Otherwise all goes at once."""
+    launch: int
+    """What it costs to launch one step of one block, in particle steps."""
+    block_words: int
+    """The largest block."""
+    speed: float
+    """Roughly, in CPU cores."""
+    options: tuple[tuple[str, int | str], ...] = ()
+    """For the compiler."""
+
+
+# Wide vectors, and no threads within a loop: a block is too small to share, and replicates use the cores.
+_CPU_OPTIONS = (("xla_cpu_prefer_vector_width", 512), ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"))
+CPU = Tuning(cached=True, launch=400, block_words=2**14, speed=1.0, options=_CPU_OPTIONS)
+ACCELERATOR = Tuning(cached=False, launch=100_000, block_words=2**30, speed=100.0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Hardware:
+    """The devices that share the replicates of a job, and how to use them."""
+
+    devices: tuple[jax.Device, ...]
+    tuning: Tuning
+
+    @classmethod
+    def of(cls, devices: object = None) -> "Hardware":
+        """The devices given, or else all of them, on every host."""
+        if isinstance(devices, Hardware):
+            return devices
+        if devices is None:
+            chosen = jax.default_device.value
+            devices = jax.devices(chosen) if chosen is None or isinstance(chosen, str) else chosen
+        members = tuple(devices) if isinstance(devices, list | tuple | np.ndarray) else (devices,)
+        if not members or not all(isinstance(one, jax.Device) for one in members):
+            raise ModelError(f"devices must be JAX devices, such as jax.devices()[:2], not {devices!r}.")
+        return cls(tuple(dict.fromkeys(members)), CPU if members[0].platform == "cpu" else ACCELERATOR)
+
+    @classmethod
+    def holding(cls, arrays: object) -> "Hardware":
+        """The device that some of these arrays are committed to, or else the default one."""
+        for leaf in jax.tree.leaves(arrays):
+            if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
+                return cls.of(next(iter(leaf.devices())))
+        return cls.of().first
+
+    @property
+    def count(self) -> int:
+        return len(self.devices)
+
+    @property
+    def first(self) -> "Hardware":
+        """The first device that this process can address, alone."""
+        local = [one for one in self.devices if one.process_index == jax.process_index()]
+        return dataclasses.replace(self, devices=(*local, *self.devices)[:1])
+
+    @property
+    def memory(self) -> int:
+        """Bytes on one device."""
+        return _memory(self.first.devices[0])
+
+    @property
+    def threads(self) -> int:
+        """Calls to make at once. XLA gains little from threads within a replicate, so each core runs its own."""
+        return _cores() if self.tuning.cached and self.count == 1 else 1
+
+    def stored(self, arrays: Arrays) -> Arrays:
+        """The same arrays, written to memory before anything reads them. So are their derivatives.
+
+        XLA's CPU backend fuses lookups, reshapes and stacking into the arithmetic around them, and the
+        loop then fails to vectorise, which makes a step about five times as slow. It ignores
+        `optimization_barrier`, but it cannot fuse through a branch.
+        """
+        if not self.tuning.cached:
+            return arrays
+        always = jax.lax.optimization_barrier(np.True_)
+        return jax.lax.cond(always, lambda same: same, lambda same: jax.tree.map(jnp.zeros_like, same), arrays)
+
+    def compile(self, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+        # The options only tune, and another version of XLA may not know them.
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(dict(self.tuning.options) or None)  # type: ignore[arg-type]
+        return lowered.compile()
+
+    def spread(self, function: Callable[..., Arrays]) -> Callable[..., Arrays]:
+        """`function(share, *arguments)` on each device, where `share` is the device's number.
+
+        The results are stacked along a new first axis, and every device and host gets all of them.
+        """
+        if self.devices == (jax.local_devices()[0],) and jax.default_device.value is None:
+            return lambda *arguments: jax.tree.map(lambda a: a[None], function(np.int32(0), *arguments))
+
+        def on_one(*arguments: object) -> Arrays:
+            return jax.lax.all_gather(function(jax.lax.axis_index(_AXIS), *arguments), _AXIS)
+
+        mesh, whole = Mesh(np.array(self.devices), (_AXIS,), axis_types=(AxisType.Auto,)), PartitionSpec()
+        return jax.shard_map(on_one, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+
+    def agreed(self, number: float) -> float:
+        """The first host's `number`, so that all hosts take one decision from a clock."""
+        if len({one.process_index for one in self.devices}) == 1:
+            return number
+        from jax.experimental import multihost_utils
+
+        return float(multihost_utils.broadcast_one_to_all(np.float32(number)))
+
+
+_cores = functools.cache(host_cores)
+
+
+@functools.cache
+def _memory(device: jax.Device) -> int:
+    return int((device.memory_stats() or {}).get("bytes_limit") or host_memory())

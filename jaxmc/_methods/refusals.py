@@ -1,0 +1,48 @@
+"""The pairs of features that do not go together, each with its reason."""
+
+import math
+
+import jax
+
+from jaxmc._equation.equation import Equation
+from jaxmc._equation.plan import MULTILEVEL, Plan
+from jaxmc._errors import ModelError
+
+
+def against_sorting(equation: Equation, method: str) -> str:
+    """Why sorted noise cannot serve, if it cannot."""
+    traits = equation.traits
+    if math.prod(traits.state) > 1 or traits.noises != 1:
+        return "needs a scalar state that one Brownian motion drives"
+    if method in MULTILEVEL:
+        return f"gives runs with different steps different paths, and {method} subtracts them path by path"
+    if any(event.clocks for event in equation.events):
+        return "moves states between particles, and under Absorb, Reset or Jumps each particle has a clock"
+    return ""
+
+
+def check_plan(equation: Equation, plan: Plan) -> None:
+    """Refuse a plan that cannot run this equation."""
+    if plan.sampler == "sorted" and (reason := against_sorting(equation, plan.method)):
+        raise ModelError(f'sampler="sorted" {reason}. Use sampler="sobol".')
+
+
+def without_gradient(equation: Equation) -> Equation:
+    """The equation, which refuses to be differentiated if a path's derivative would be wrong."""
+    names = sorted({type(event).__name__ for event in equation.events if not event.differentiable})
+    leaves, structure = jax.tree.flatten(equation)
+    traced = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
+    if not names or not traced:
+        return equation
+
+    def refuse(*_: object) -> tuple[object, object]:
+        raise ModelError(
+            f"A gradient through {' and '.join(names)} is refused: a parameter changes which particles it "
+            "acts on, and a path's derivative does not see that, so it would be wrong. Take differences "
+            "of runs with one key, as calibrate does."
+        )
+
+    guard = jax.custom_jvp(lambda same: same)
+    guard.defjvp(refuse)
+    traced = guard(traced)
+    return structure.unflatten(traced.get(i, leaf) for i, leaf in enumerate(leaves))  # type: ignore[no-any-return]
