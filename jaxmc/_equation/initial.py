@@ -4,7 +4,6 @@ import abc
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -12,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxmc._equation.distributions import REACH, Distribution, is_distribution
 from jaxmc._errors import ModelError
 from jaxmc._tracing.part import Part
 from jaxmc._tracing.tracer import Tracer
@@ -38,11 +38,6 @@ def standard_normal(uniform: Array) -> Array:
         pairs = [low + high * power for low, high in zip(terms[::2], terms[1::2], strict=False)]
         terms, power = pairs + terms[2 * len(pairs) :], power * power
     return uniform * terms[0]
-
-
-_REACH, _NODES = 6.0, 4097
-"""A table of quantiles spans these normal scores, which leave out 2e-9 of the mass."""
-_MOST_ATOMS = 2**20
 
 
 class Initial(Part, abc.ABC):
@@ -314,8 +309,8 @@ class _Tabulated(Initial):
         def quantile(u: Array, values: Array, thresholds: Array | None) -> Array:
             if thresholds is not None:
                 return values[jnp.searchsorted(thresholds[:-1], u, method="scan_unrolled")]
-            place = jnp.clip((standard_normal(u) / _REACH + 1) / 2, 0, 1) * (_NODES - 1)
-            below = jnp.minimum(jnp.floor(place), _NODES - 2)
+            place = jnp.clip((standard_normal(u) / REACH + 1) / 2, 0, 1) * (len(values) - 1)
+            below = jnp.minimum(jnp.floor(place), len(values) - 2)
             low, high = (values[below.astype(jnp.int32) + i] for i in (0, 1))
             return low + (place - below) * (high - low)
 
@@ -325,48 +320,16 @@ class _Tabulated(Initial):
         return jax.vmap(quantile)(uniform, *tables).reshape(self.shape)
 
 
-def is_distribution(value: object) -> bool:
-    """Whether `value` is one of SciPy's distributions."""
-    return any(kind.__module__.startswith("scipy.stats") for kind in type(value).__mro__)
-
-
 @functools.lru_cache(maxsize=32)
 def _from_scipy(law: Any) -> Initial:
-    from scipy import special, stats
-
     if type(law).__name__ == "multivariate_normal_frozen":
         return Normal(law.mean, cov=law.cov)
-    quantile: Callable[..., np.ndarray] | None = getattr(law, "ppf", getattr(law, "icdf", None))
-    if callable(law) or quantile is None:
-        raise ModelError(
-            f"initial cannot be SciPy's {type(law).__name__}. Give a distribution of one variable with its "
-            "parameters, as in scipy.stats.gamma(2.0), or multivariate_normal(mean, cov), or Samples(draws)."
-        )
-    median = np.asarray(quantile(0.5))
-    if not np.isfinite(median).all():
-        raise ModelError("initial is a SciPy distribution whose parameters are not valid. Check them.")
-    family, along = getattr(law, "dist", None), (-1, *[1] * median.ndim)
-    if getattr(family, "name", None) == "norm":
-        return Normal(median, law.std())
-    if getattr(family, "name", None) == "uniform":
-        return Uniform(*law.support())
-    ranks = special.ndtr(np.linspace(-_REACH, _REACH, _NODES)).reshape(along)
-    if not isinstance(family, stats.rv_discrete) and not (hasattr(law, "pmf") and np.all(law.pmf(median))):
-        return _Tabulated(np.moveaxis(finite_array(quantile(ranks), "initial's quantile function"), 0, -1))
-    if (masses := getattr(family, "pk", None)) is not None:
-        atoms = quantile((np.cumsum(masses) - masses / 2)[masses > 0].reshape(along))
-    else:
-        low = quantile(ranks[0])
-        # A heavy tail is refused before SciPy searches it for a quantile, which may take for ever.
-        count = next(
-            (2**n for n in range(_MOST_ATOMS.bit_length()) if np.all(law.cdf(low + 2**n - 1) >= ranks[-1])), 0
-        )
-        if not count:
-            raise ModelError(
-                "initial is a discrete law with over a million likely values. Give Samples(draws)."
-            )
-        atoms = low + np.arange(count).reshape(along)
-    return _Tabulated(np.moveaxis(atoms, 0, -1), np.moveaxis(2 * law.cdf(atoms) - 1, 0, -1))
+    distribution = Distribution(law)
+    if distribution.name == "norm":
+        return Normal(distribution.median, distribution.law.std())
+    if distribution.name == "uniform":
+        return Uniform(*distribution.law.support())
+    return _Tabulated(*distribution.atoms()) if distribution.is_discrete else _Tabulated(distribution.table())
 
 
 def as_initial(initial: object) -> Initial:

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 from jaxtyping import Array, ArrayLike
 
-from jaxmc._equation.initial import as_initial, is_distribution
+from jaxmc._equation.distributions import is_distribution
+from jaxmc._equation.initial import as_initial
 from jaxmc._errors import ModelError
 from jaxmc._events.base import Boundary, Event
 from jaxmc._events.jumps import Jumps

@@ -79,6 +79,9 @@ class Program:
                 values += jax.lax.switch(inputs[0], branches, *inputs[1:])
             elif series and name in SERIES and inputs[0].dtype in (np.float32, np.float64):
                 values.append(SERIES[name](inputs[0]))
+            elif name == "div" and _is_written(operands[1]) and inputs[1].dtype.kind == "f":
+                # XLA does this for a number that it can see, and a product is much the faster.
+                values.append(jax.lax.mul(inputs[0], 1 / inputs[1]))
             else:
                 values += _bind(equation, *inputs)
         return read(self.results)
@@ -91,6 +94,10 @@ def _bind(equation: JaxprEqn, *inputs: ArrayLike) -> list[Array]:
     functions, params = bound if isinstance(bound, tuple) else ((), bound)
     result = primitive.bind(*functions, *inputs, **params)
     return list(result) if primitive.multiple_results else [result]
+
+
+def _is_written(operand: Operand) -> bool:
+    return isinstance(operand, Slot) and operand.store == "constants"
 
 
 def _is_branch(equation: JaxprEqn) -> bool:
@@ -227,7 +234,7 @@ def linearise(closed: ClosedJaxpr, constants: list[ArrayLike], depth: int = _RUL
         def find(atom: Any, is_exponent: bool = False) -> Operand:
             if not isinstance(atom, Literal):
                 return known[atom]
-            value = np.array(atom.val, atom.aval.dtype)
+            value = np.array(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
             return hoisted(value) if editable and not _stays_literal(value, is_exponent) else value
 
         for equation in jaxpr.eqns:

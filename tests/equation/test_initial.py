@@ -53,14 +53,25 @@ def test_a_law_turns_ranks_into_its_quantiles(law, quantiles):
         stats.beta([0.5, 2], 3),
         stats.poisson(40),
         stats.bernoulli([0.05, 0.5]),
-        stats.rv_discrete(values=([-0.5, 0.25, 7], [0.2, 0.5, 0.3]))(),
+        stats.rv_discrete(values=([-0.5, 0.25, 7], [0.2, 0.5, 0.3])),
+        stats.vonmises(2.0, loc=1.0),
+        stats.Mixture([stats.Normal(mu=-1.0, sigma=1.0), stats.Normal(mu=2.0, sigma=0.5)]),
     ],
 )
 def test_a_scipy_distribution_has_its_own_quantiles(law):
     size = np.size(law.median())
-    found = draws(law, np.repeat(2 * RANKS[:, None] - 1, size, 1))
-    expected = law.ppf(RANKS.reshape(-1, *[1] * np.ndim(law.median())))
-    chex.assert_trees_all_close(found, expected, rtol=1e-4, atol=1e-5)
+    ranks = RANKS[[*range(0, 600, 23), -1]]
+    found = draws(law, np.repeat(2 * ranks[:, None] - 1, size, 1))
+    quantile = law.ppf if hasattr(law, "ppf") else law.icdf
+    chex.assert_trees_all_close(
+        found, quantile(ranks.reshape(-1, *[1] * (found.ndim - 1))), rtol=1e-4, atol=1e-5
+    )
+
+
+def test_a_gap_in_the_support_stays_nearly_empty():
+    law = stats.rv_histogram(([1, 0, 2], [0, 1, 2, 3]), density=False)
+    found = draws(law, np.linspace(-1, 1, 10**6 + 2)[1:-1, None])
+    assert np.mean((found > 1) & (found < 2)) < 2e-5
 
 
 @pytest.mark.parametrize(

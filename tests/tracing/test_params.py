@@ -2,11 +2,9 @@ import dataclasses
 import types
 
 import chex
-import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas
 import pytest
 
 from jaxmc._tracing.params import Params
@@ -41,15 +39,25 @@ def test_numbers_become_arrays_of_the_working_precision():
         ({"n": 3, "on": True}, lambda p: jnp.ones(p["n"]).sum() if p["on"] else 0, 3),
         (Rates(2, [3, 4]), lambda p: p.up * p.down.sum() + len(p.name), 19),
         (types.SimpleNamespace(a=2.0), lambda p: p.a, 2),
-        (pandas.Series({"a": 2.0, "b": 3.0}), lambda p: p["a"] * p.b, 6),
-        (pandas.Series({"a": 2.0, "b": 3.0}), lambda p: p @ p, 13),
-        (pandas.Series({"a": 2.0, "kind": "fast"}), lambda p: p["a"] * len(p.kind), 8),
         ({"key": jax.random.key(7)}, lambda p: jax.random.key_data(p["key"])[1], 7),
     ],
 )
 def test_parameters_mean_what_they_do_in_python(params, function, expected):
     f, leaves = traced(function, params)
     assert f(leaves) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("entries", "function", "expected"),
+    [
+        ({"a": 2.0, "b": 3.0}, lambda p: p["a"] * p.b, 6),
+        ({"a": 2.0, "b": 3.0}, lambda p: p @ p, 13),
+        ({"a": 2.0, "kind": "fast"}, lambda p: p["a"] * len(p.kind), 8),
+    ],
+)
+def test_a_series_is_read_by_label_or_as_an_array(entries, function, expected):
+    f, leaves = traced(function, pytest.importorskip("pandas").Series(entries))
+    assert f(leaves) == expected
 
 
 def test_an_index_leaves_the_other_integers_free_to_vary():
@@ -61,6 +69,7 @@ def test_a_network_is_a_parameter_with_a_gradient():
     def output(network):
         return network(jnp.ones(2))
 
+    equinox = pytest.importorskip("equinox")
     network = equinox.nn.MLP(2, "scalar", 3, 1, key=jax.random.key(0))
     with jax.numpy_rank_promotion("allow"):
         f, leaves = traced(output, network)
