@@ -4,10 +4,14 @@ import argparse
 import importlib
 import os
 import platform
+import time
 
 import jax
 
-SECTIONS = ("peers", "process", "methods", "growth", "parts", "cores")
+from experiments.bench import release
+
+SECTIONS = ("peers", "dimensions", "loops", "first", "process", "short", "long", "growth", "parts", "cores")
+_AGAINST_A_REVISION = {"short": release.short, "long": release.long}
 
 
 def main() -> None:
@@ -15,15 +19,26 @@ def main() -> None:
     parser.add_argument(
         "sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(SECTIONS)}; by default all"
     )
-    sections = parser.parse_args().sections or SECTIONS
-    if unknown := set(sections) - set(SECTIONS):
+    parser.add_argument(
+        "--against",
+        default="66b5c55",
+        metavar="REVISION",
+        help="for short and long; by default release 0.1.0",
+    )
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"there is no section {unknown.pop()!r}")
     # Some sections start processes of their own, which need room on an accelerator too.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     device = f"{jax.device_count()} × {jax.devices()[0].device_kind}"
     print(f"JAX {jax.__version__} on {device}, with {os.cpu_count()} cores of {platform.machine()}.")
-    for section in sections:
-        importlib.import_module(f"experiments.bench.{section}").main()
+    for section in arguments.sections or SECTIONS:
+        start = time.perf_counter()
+        if section in _AGAINST_A_REVISION:
+            _AGAINST_A_REVISION[section](arguments.against)
+        else:
+            importlib.import_module(f"experiments.bench.{section}").main()
+        print(f"\n`{section}` took {time.perf_counter() - start:.0f} s.", flush=True)
 
 
 if __name__ == "__main__":

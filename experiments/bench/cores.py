@@ -1,21 +1,15 @@
-"""One core against two, in processes that are pinned to them; and the bytes that devices exchange."""
+"""One core against two, in processes that are pinned to them."""
 
 import os
 import subprocess
 import sys
 
-import jax
-
 import jaxmc
 from experiments.bench.timing import least_seconds
 from experiments.tables import print_header, print_row
-from jaxmc._solver.batch import compile_job
-from jaxmc._solver.design import Job
-from jaxmc._solver.devices import Devices
-from jaxmc._solver.problem import Problem
 
 _TOL = 2e-4
-_TURNS = 3
+_TURNS = 2
 """The ways take turns, so that a slow spell of the machine falls on all."""
 _WAYS = {
     "one core": (1, 1),
@@ -32,15 +26,6 @@ def _seconds(cores: int, devices: int) -> float:
     return float(subprocess.check_output([sys.executable, "-c", pinned], env=environment))
 
 
-def _bytes() -> None:
-    plan = jaxmc.Plan("particles", steps=64, particles=1024)
-    batch = compile_job(Problem.of(jaxmc.models.polynomial(), None, 0), Devices.of(), Job(plan))(0, 1)
-    each, once = (sum(array.nbytes for array in jax.tree.leaves(part)) for part in batch)
-    print(
-        f"\nIn a round, a device sends {each} bytes for each replicate and {once} more, for a scalar model."
-    )
-
-
 def main() -> None:
     if hasattr(os, "sched_getaffinity") and len(os.sched_getaffinity(0)) > 1:
         print_header(f"`polynomial` to {_TOL:g}, warm.", "Run on", "Seconds", "Speed")
@@ -48,7 +33,6 @@ def main() -> None:
         seconds = [min(column) for column in zip(*turns, strict=True)]
         for name, time in zip(_WAYS, seconds, strict=True):
             print_row(name, f"{time:.2f}", f"{seconds[0] / time:.2f}×")
-    _bytes()
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -11,15 +12,9 @@ import jax.numpy as jnp
 import jaxmc
 from experiments.bench.timing import least_seconds
 from experiments.tables import print_header, print_row
-from jaxmc._interactions.base import Setting
-from jaxmc._solver.batch import compile_job
-from jaxmc._solver.design import Job
-from jaxmc._solver.devices import Devices
-from jaxmc._solver.executor import core_count
-from jaxmc._solver.problem import Problem, compile_tuned
 
 _PARTICLES, _STEPS, _PAIRS = 2**17, 64, 16384
-_GAUSSIAN = jaxmc.Kernel(lambda x, y, p: jnp.exp(-0.5 * (x - y) ** 2))
+_PAIRWISE = jaxmc.models.aggregation()
 
 
 def _bare_scan(model: jaxmc.Model) -> Callable[[], Any]:
@@ -36,36 +31,29 @@ def _bare_scan(model: jaxmc.Model) -> Callable[[], Any]:
 
 def _on_every_core(run: Callable[[], Any]) -> tuple[Callable[[], Any], int]:
     """`solve` keeps each core busy with a replicate of its own, where XLA spreads a bare loop over them."""
-    count = core_count() if jax.default_backend() == "cpu" else 1
+    count = os.cpu_count() if jax.default_backend() == "cpu" else 1
     pool = concurrent.futures.ThreadPoolExecutor(count)
     return lambda: list(pool.map(lambda _: jax.block_until_ready(run()), range(count))), count
 
 
 def _steps() -> None:
-    print_header("A particle step, in ns.", "Model", "Sampler", "jaxmc", "Bare scan", "Ratio")
+    print_header("A particle step of `simulate`, in ns.", "Model", "Sampler", "jaxmc", "Bare scan", "Ratio")
     for name in ("kuramoto", "polynomial"):
         model = getattr(jaxmc.models, name)()
         for sampler in ("sobol", "random"):
             plan = jaxmc.Plan("particles", steps=_STEPS, particles=_PARTICLES, sampler=sampler)
-            run = compile_job(Problem.of(model, None, 0), Devices.of(jax.devices()[0]), Job(plan))
-            count = 1 if jax.default_backend() == "cpu" else 16
-            together, copies = _on_every_core(functools.partial(run, 0, count))
+            together, copies = _on_every_core(lambda m=model, p=plan: jaxmc.simulate(m, None, p, 0).value)
             ours, bare = least_seconds(together, _bare_scan(model))
             ours, bare = (
-                ours * 1e9 / (copies * count * _PARTICLES * _STEPS),
+                ours * 1e9 / (copies * _PARTICLES * _STEPS),
                 bare * 1e9 / (_PARTICLES * _STEPS),
             )
             print_row(f"`{name}`", sampler, f"{ours:.1f}", f"{bare:.1f}", f"{ours / bare:.2f}")
 
 
-def _tiled_sum(cloud: jax.Array) -> jax.Array:
-    operator = _GAUSSIAN.operator(Setting(None, (), None, 1))
-    summary = operator.summarise(cloud, jnp.full(len(cloud), 1 / len(cloud)), 0)
-    return jax.vmap(functools.partial(operator.evaluate, summary))(cloud)
-
-
 def _plain_sum(cloud: jax.Array) -> jax.Array:
-    return jax.vmap(lambda x: _GAUSSIAN.k(x, cloud, None).mean())(cloud)
+    kernel = _PAIRWISE.interaction.k
+    return jax.vmap(lambda x: kernel(x, cloud, _PAIRWISE.params).mean())(cloud)
 
 
 def _megabytes(model: jaxmc.Model, plan: jaxmc.Plan) -> str:
@@ -76,13 +64,15 @@ def _megabytes(model: jaxmc.Model, plan: jaxmc.Plan) -> str:
 def main() -> None:
     _steps()
     cloud = jax.random.normal(jax.random.key(0), (_PAIRS,))
-    together, copies = _on_every_core(
-        functools.partial(compile_tuned(jax.jit(_tiled_sum).lower(cloud)), cloud)
-    )
+    plan = jaxmc.Plan("particles", steps=4, particles=_PAIRS)
+    together, copies = _on_every_core(lambda: jaxmc.simulate(_PAIRWISE, None, plan, 0).value)
     tiled, plain = least_seconds(together, functools.partial(jax.jit(_plain_sum), cloud))
-    tiled /= copies
+    tiled /= copies * plan.steps
     print_header(
-        f"The direct sum of a Gaussian kernel, in ns per pair, N = {_PAIRS}.", "jaxmc", "Plain vmap", "Speed"
+        f"The direct sum of `aggregation`'s kernel, in ns per pair, N = {_PAIRS}.",
+        "jaxmc",
+        "Plain vmap",
+        "Speed",
     )
     print_row(f"{tiled * 1e9 / _PAIRS**2:.2f}", f"{plain * 1e9 / _PAIRS**2:.2f}", f"{plain / tiled:.2f}×")
 

@@ -13,4 +13,7 @@ problem          estimates         equation
 
 In ``aggregation`` a particle averages over the others only, which lowers the bias of a small system.
 ``sizes.ideal(problem, tol)`` gives the cheapest sizes for a root-mean-square error.
+
+``second_order`` has the same with a step of weak order two, ``in_dimensions`` the problems with vector
+states, and ``usual_loops`` a wall and a conditional expectation. ``finite_volumes`` uses no particles.
 """

@@ -1,4 +1,4 @@
-"""Measure the error constants of the aggregation particle system that ``sizes.CONSTANTS`` records."""
+"""Measure the error constants of the aggregation particle system that ``sizes.py`` records."""
 
 import numpy as np
 

@@ -1,13 +1,18 @@
 """How big a classical particle system must be for a given root-mean-square error."""
 
+import json
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 
 @dataclass(frozen=True)
 class Sizes:
-    """``systems`` independent systems, each of ``particles`` particles taking ``steps`` Euler steps."""
+    """``systems`` independent systems, each of ``particles`` particles taking ``steps`` steps."""
 
     steps: int
     particles: int
@@ -16,48 +21,51 @@ class Sizes:
 
 @dataclass(frozen=True)
 class ErrorConstants:
-    """|bias| ≈ step_bias/steps + size_bias/particles, and variance ≈ variance/(particles · systems)."""
+    """|bias| ≈ step_bias/steps^order + size_bias/particles, and variance ≈ variance/(particles · systems).
 
-    step_bias: float
-    variance: float
+    The bias and the variance may be lists, with a number for each entry of the answer.
+    """
+
+    step_bias: float | list[float]
+    variance: float | list[float]
     size_bias: float = 0.0
+    order: float = 1.0
 
+
+STORE = Path(__file__).with_name("measured.json")
+"""What `python -m experiments.peers.measure` found, by peer and problem."""
 
 # In one large system the bias from its size is negligible. `python -m experiments.peers.measure_aggregation`
 # prints the last row. The polynomial's step bias is that of about 100 steps: it is twice as large at 16,
 # so its sizes meet tolerances of 5e-4 and finer only.
-CONSTANTS = {
-    "kuramoto": ErrorConstants(step_bias=0.094, variance=0.21),
-    "polynomial": ErrorConstants(step_bias=0.02, variance=0.97),
-    "burgers": ErrorConstants(step_bias=0.385, variance=0.41),
-    "aggregation": ErrorConstants(step_bias=0.115, variance=2.2, size_bias=0.55),
+_EULER = {
+    "kuramoto": {"step_bias": 0.094, "variance": 0.21},
+    "polynomial": {"step_bias": 0.02, "variance": 0.97},
+    "burgers": {"step_bias": 0.385, "variance": 0.41},
+    "aggregation": {"step_bias": 0.115, "variance": 2.2, "size_bias": 0.55},
 }
 
 
-def ideal(problem: str, tol: float) -> Sizes:
-    """The cheapest sizes whose root-mean-square error is ``tol``.
+def measured(peer: str) -> dict[str, Any]:
+    return (_EULER if peer == "euler" else {}) | json.loads(STORE.read_text("utf-8")).get(peer, {})
 
-    One system costs steps · particles, which is least when the squared bias is a third of tol². Pair sums
-    cost steps · particles² · systems, which is least when it is half, from two biases of equal size.
+
+def ideal(problem: str, tol: float, scheme: str = "euler") -> Sizes:
+    """The cheapest sizes whose root-mean-square error is ``tol``, in every entry.
+
+    One system costs steps · particles. Pair sums cost steps · particles² · systems.
     """
-    constants = CONSTANTS[problem]
+    constants = ErrorConstants(**measured(scheme)[problem])
+    # Philox yields four numbers at once, and XLA is slow to drop spares: so multiples of four.
+    counts = np.unique(np.geomspace(1, 1e7, 800).round())
+    steps, each = counts[:, None, None], 4 * counts[:, None] if constants.size_bias else np.ones((1, 1))
+    bias = np.abs(constants.step_bias) / steps**constants.order + constants.size_bias / each
+    total = (constants.variance / np.maximum(tol**2 - bias**2, 1e-30)).max(-1)
+    row, column = np.unravel_index((steps[..., 0] * each.T * total).argmin(), total.shape)
     if not constants.size_bias:
-        return Sizes(
-            steps=math.ceil(math.sqrt(3) * constants.step_bias / tol),
-            particles=_whole_draws(1.5 * constants.variance / tol**2),
-        )
-    each_bias = tol / math.sqrt(8)
-    particles = _whole_draws(constants.size_bias / each_bias)
-    return Sizes(
-        steps=math.ceil(constants.step_bias / each_bias),
-        particles=particles,
-        systems=math.ceil(2 * constants.variance / tol**2 / particles),
-    )
-
-
-def _whole_draws(particles: float) -> int:
-    """Round up to a multiple of four: Philox yields four numbers at once, and XLA is slow to drop spares."""
-    return 4 * math.ceil(particles / 4)
+        return Sizes(int(counts[row]), 4 * math.ceil(total[row, column] / 4))
+    particles = int(each[column, 0])
+    return Sizes(int(counts[row]), particles, math.ceil(total[row, column] / particles))
 
 
 def mean_over_systems(estimate: Callable[[int], float], sizes: Sizes) -> float:

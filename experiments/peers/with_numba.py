@@ -5,30 +5,23 @@ import math
 import numpy as np
 from numba import float32, njit, prange
 
-from experiments.peers.sizes import Sizes, mean_over_systems
-from experiments.peers.ziggurat import fill_normal
+from experiments.peers import in_dimensions
+from experiments.peers.sizes import Sizes
+from experiments.peers.ziggurat import block_streams, fill_normal
 
 BLOCK = 4096
 
 
 def run(problem: str, sizes: Sizes, seed: int) -> float:
     """Estimate the problem's expectation at time 1."""
-    if problem == "aggregation":
-        streams = np.random.SeedSequence(seed).generate_state(sizes.systems, np.uint64)
-        return float(_aggregation(sizes.steps, sizes.particles, streams))
-    system = {"kuramoto": _kuramoto, "polynomial": _polynomial, "burgers": _burgers}[problem]
-
-    def estimate(index: int) -> float:
-        streams = np.random.SeedSequence([seed, index]).generate_state(
-            -(-sizes.particles // BLOCK), np.uint64
-        )
-        return system(sizes.steps, sizes.particles, streams)
-
-    return mean_over_systems(estimate, sizes)
+    system = {"kuramoto": _kuramoto, "polynomial": _polynomial, "burgers": _burgers}.get(problem)
+    if system is None:
+        return in_dimensions.run(problem, sizes, seed)
+    return system(sizes.steps, sizes.particles, block_streams(seed, sizes.particles, BLOCK))
 
 
 @njit(fastmath=True)
-def _block_with_noise(
+def block_with_noise(
     states: np.ndarray, block: int, streams: np.ndarray, std: float
 ) -> tuple[np.ndarray, np.ndarray]:
     x = states[block * BLOCK : (block + 1) * BLOCK]
@@ -47,7 +40,7 @@ def _kuramoto(steps: int, particles: int, streams: np.ndarray) -> float:
         sin_weight, cos_weight = float32(dt * cos_sum / particles), float32(dt * sin_sum / particles)
         sin_sum, cos_sum = 0.0, 0.0
         for block in prange(streams.size):
-            x, noise = _block_with_noise(states, block, streams, math.sqrt(dt))
+            x, noise = block_with_noise(states, block, streams, math.sqrt(dt))
             sin, cos = sines[block * BLOCK :], cosines[block * BLOCK :]
             for i in range(x.size):
                 x[i] += sin_weight * sin[i] - cos_weight * cos[i] + noise[i]
@@ -70,7 +63,7 @@ def _polynomial(steps: int, particles: int, streams: np.ndarray) -> float:
         growth, shift = float32(dt * (2 - square)), float32(dt * mean)
         mean, square = 0.0, 0.0
         for block in prange(streams.size):
-            x, noise = _block_with_noise(states, block, streams, math.sqrt(dt))
+            x, noise = block_with_noise(states, block, streams, math.sqrt(dt))
             block_sum, block_squares = float32(0), float32(0)
             for i in range(x.size):
                 x[i] += x[i] * (growth + noise[i]) + shift
@@ -85,48 +78,21 @@ def _burgers(steps: int, particles: int, streams: np.ndarray) -> float:
     # NumPy's vectorised sort is far faster than Numba's, so the loop over time stays in Python.
     # All particles tie at the start, where the drift is ½ whatever the rank.
     states = np.zeros(particles, np.float32)
-    _burgers_step(states, 1 / steps, 0.0, streams)
+    burgers_step(states, 1 / steps, 1 / steps, 0.0, streams)
     for _ in range(steps - 1):
         states.sort()
-        _burgers_step(states, 1 / steps, 1 / particles, streams)
+        burgers_step(states, 1 / steps, 1 / steps, 1 / particles, streams)
     return float((states >= 0.4).mean())
 
 
 @njit(parallel=True, fastmath=True)
-def _burgers_step(states: np.ndarray, dt: float, drop_per_rank: float, streams: np.ndarray) -> None:
+def burgers_step(
+    states: np.ndarray, dt: float, noise_dt: float, drop_per_rank: float, streams: np.ndarray
+) -> None:
     middle = (states.size - 1) / 2
     for block in prange(streams.size):
-        x, noise = _block_with_noise(states, block, streams, math.sqrt(dt) / 4)
+        x, noise = block_with_noise(states, block, streams, math.sqrt(noise_dt) / 4)
         first = float32(dt * (0.5 + drop_per_rank * (middle - block * BLOCK)))
         slope = float32(dt * drop_per_rank)
         for i in range(x.size):
             x[i] += first - slope * float32(i) + noise[i]
-
-
-@njit(parallel=True, fastmath=True)
-def _aggregation(steps: int, particles: int, streams: np.ndarray) -> float:
-    dt = 1 / steps
-    total = 0.0
-    for system in prange(streams.size):
-        x, move = np.empty(particles, np.float32), np.empty(particles, np.float32)
-        stream = fill_normal(x, 1.0, streams[system])
-        for _ in range(steps):
-            stream = fill_normal(move, math.sqrt(dt) / 2, stream)
-            _add_attraction(move, x, float32(2 * dt / (particles - 1)))
-            for i in range(particles):
-                x[i] += move[i]
-        total += (x * x).mean()
-    return total / streams.size
-
-
-@njit(fastmath=True)
-def _add_attraction(move: np.ndarray, x: np.ndarray, weight: float) -> None:
-    """The kernel is odd, so each pair is evaluated once."""
-    for i in range(x.size):
-        here, pull = x[i], float32(0)
-        for j in range(i):
-            gap = x[j] - here
-            force = weight * gap * math.exp(float32(-0.5) * gap * gap)
-            pull += force
-            move[j] -= force
-        move[i] += pull

@@ -84,3 +84,8 @@ def fill_normal(out: np.ndarray, std: float, stream: np.uint64) -> np.uint64:
             stream, draw = _settle(stream, layer, draw)
         out[i] = scale * draw
     return stream
+
+
+def block_streams(seed: int, count: int, block: int) -> np.ndarray:
+    """A stream for each block of `count` things."""
+    return np.random.SeedSequence(seed).generate_state(-(-count // block), np.uint64)
