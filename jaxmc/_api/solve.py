@@ -8,13 +8,15 @@ import numpy as np
 
 from jaxmc._api.solution import Solution
 from jaxmc._display.progress import progress_bar
+from jaxmc._equation.freezing import freeze
 from jaxmc._equation.model import Model, Observable
-from jaxmc._equation.values import float_type
 from jaxmc._errors import ConvergenceWarning
+from jaxmc._solver.accuracy.estimate import Estimate
 from jaxmc._solver.control import Solver
-from jaxmc._solver.estimate import Estimate
 from jaxmc._solver.options import Options
 from jaxmc._solver.problem import Problem
+from jaxmc._solver.questions import Tolerance
+from jaxmc._tracing.values import float_type
 
 
 def announce(found: Estimate, error: float, tol: float, stacklevel: int = 3) -> tuple[str, ...]:
@@ -31,8 +33,12 @@ def solve(
     model: Model,
     observable: Observable | None = None,
     *,
-    tol: float,
+    tol: Any = None,
     key: Any,
+    rtol: Any = None,
+    statistic: Any = None,
+    times: Any = None,
+    scheme: str = "auto",
     method: str = "auto",
     sampler: str = "auto",
     extrapolate: bool = True,
@@ -77,27 +83,33 @@ def solve(
     """
     start = time.perf_counter()
     options = Options(
-        tol, method, sampler, extrapolate, grid, tamed, relaxation, max_seconds, max_cost, devices
+        method=method,
+        sampler=sampler,
+        scheme=scheme,
+        extrapolate=extrapolate,
+        grid=grid,
+        tamed=tamed,
+        relaxation=relaxation,
+        max_seconds=max_seconds,
+        max_cost=max_cost,
     )
-    problem = Problem.of(model, observable, key)
+    equation = freeze(model, observable, statistic)
+    answer = equation.traits.answer
+    problem = Problem.of(equation, Tolerance.of(tol, rtol, answer), key, devices, times)
     with progress_bar(progress, "solve") as report:
         found = Solver(problem, options, report, start).run()
 
     def shaped(array: np.ndarray) -> Any:
-        return array.reshape(array.shape[:-1] + problem.traits.output).astype(float_type())[()]
+        return answer.unpack(array.astype(float_type()))
 
-    times = np.linspace(0, float(model.horizon), len(found.path))
-    notes = announce(found, found.path_error[-1].max(), options.tol)
-    if not (finite := np.isfinite(found.path).all(1)).all():
-        notes += (f"The observable is not finite at t = {times[finite.argmin()]:g}, so the path has gaps.",)
-        warnings.warn(notes[-1], RuntimeWarning, stacklevel=2)
+    notes = announce(found, found.path_error[-1].max(), found.allowed.max())
     return Solution(
         converged=not found.shortfall,
-        tol=options.tol,
-        times=times,
+        tol=tol,
+        times=found.times,
         path=shaped(found.path),
-        path_error=shaped(found.path_error),
-        error_sources={source: shaped(part) for source, part in found.sources.items()},
+        path_error=answer.unpack_error(found.path_error),
+        error_sources={source: answer.unpack_error(part) for source, part in found.sources.items()},
         plan=found.plan,
         replicates=found.replicates,
         cost=found.cost,
@@ -105,6 +117,6 @@ def solve(
         levels=found.levels,
         iterations=found.iterations._replace(value=shaped(found.iterations.value)),
         notes=notes,
-        _degrees_of_freedom=found.groups - 1,
-        _origin=(problem, options.devices),
+        _degrees_of_freedom=len(found.samples) - 1,
+        _origin=problem,
     )

@@ -72,7 +72,9 @@ class _Wall(Boundary):
             return
         for field, bound in given.items():
             numbers = np.asarray(bound)
-            finite_array(np.tanh(numbers) if endless and numbers.dtype.kind == "f" else bound, f"{name}'s {field}")
+            finite_array(
+                np.tanh(numbers) if endless and numbers.dtype.kind == "f" else bound, f"{name}'s {field}"
+            )
         sizes = {np.size(bound) for bound in given.values()} - {1}
         if len(given) == 2 and len(sizes) < 2 and np.any(np.greater_equal(*given.values())):
             raise ModelError(
@@ -204,7 +206,9 @@ class Reset(_Wall):
         return len(jnp.asarray(self.to))
 
     def begin(self, x: Array, uniform: Array) -> tuple[Array, Mark]:
-        own = [jnp.where(one > top, to, one) for one, top, to in zip(self._own(x), *self._bounds, strict=True)]
+        own = [
+            jnp.where(one > top, to, one) for one, top, to in zip(self._own(x), *self._bounds, strict=True)
+        ]
         return self._with(x, own), [(clock, jnp.zeros((), jnp.int32)) for clock in uniform]
 
     @property
@@ -216,7 +220,9 @@ class Reset(_Wall):
 
     def apply(self, move: Move, mark: Mark, luck: Luck) -> tuple[Move, Mark]:
         starts, ends, marks, lost = [], [], [], move.lost
-        for (i, start, end, variance), origin in zip(self._bridges(move), self._own(move.origin), strict=True):
+        for (i, start, end, variance), origin in zip(
+            self._bridges(move), self._own(move.origin), strict=True
+        ):
             (clock, count), (top, to) = mark[i], (bound[i] for bound in self._bounds)
             chance = touch(top - start, top - end, variance)
             fires = (clock < chance) | (chance >= 1)

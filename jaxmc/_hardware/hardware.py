@@ -35,7 +35,10 @@ class Tuning(NamedTuple):
 
 
 # Wide vectors, and no threads within a loop: a block is too small to share, and replicates use the cores.
-_CPU_OPTIONS = (("xla_cpu_prefer_vector_width", 512), ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"))
+_CPU_OPTIONS = (
+    ("xla_cpu_prefer_vector_width", 512),
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+)
 CPU = Tuning(cached=True, launch=400, block_words=2**14, speed=1.0, options=_CPU_OPTIONS)
 ACCELERATOR = Tuning(cached=False, launch=100_000, block_words=2**30, speed=100.0)
 
@@ -98,7 +101,9 @@ class Hardware:
         if not self.tuning.cached:
             return arrays
         always = jax.lax.optimization_barrier(np.True_)
-        return jax.lax.cond(always, lambda same: same, lambda same: jax.tree.map(jnp.zeros_like, same), arrays)
+        return jax.lax.cond(
+            always, lambda same: same, lambda same: jax.tree.map(jnp.zeros_like, same), arrays
+        )
 
     def compile(self, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
         # The options only tune, and another version of XLA may not know them.

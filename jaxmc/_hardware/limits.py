@@ -44,5 +44,8 @@ def host_memory(root: Path = Path("/")) -> int:
 def host_cores(root: Path = Path("/")) -> int:
     """The cores that the process may run on, or fewer if its quota of their time is less."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    quotas = (*_limits(root, "cpu", "cpu.max"), *_limits(root, "cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us"))
+    quotas = (
+        *_limits(root, "cpu", "cpu.max"),
+        *_limits(root, "cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us"),
+    )
     return min([cores, *(math.ceil(quota / period) for quota, period in quotas)])

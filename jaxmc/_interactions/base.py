@@ -71,6 +71,8 @@ class Interaction(Part, abc.ABC):
     """Whether m depends on x, so that without a grid it costs a sum over all pairs."""
     exact_pairs: ClassVar[bool] = True
     """Whether that sum has no bias of its own. If it has, it serves only to find where a grid must lie."""
+    checks_grid: ClassVar[bool] = False
+    """Whether to compare a grid with that sum. Two grids that both miss a narrow kernel agree with each other."""
     needs_losses: ClassVar[bool] = False
     singularity: ClassVar[Singularity | None] = None
 
@@ -123,7 +125,9 @@ class Operators:
     def prepare(self, summaries: list[Summary], t: Array) -> list[Prepared]:
         return [one.prepare(summary, t) for one, summary in zip(self._all, summaries, strict=True)]
 
-    def deal(self, field: list[Prepared], block: Array, word: Array) -> tuple[list[Prepared], list[int | None]]:
+    def deal(
+        self, field: list[Prepared], block: Array, word: Array
+    ) -> tuple[list[Prepared], list[int | None]]:
         """What the particles of a block evaluate, and along which axis it differs between them."""
         pairs = zip(self._all, field, strict=True)
         dealt = [one.deal(part, block, word) if one.deal else part for one, part in pairs]

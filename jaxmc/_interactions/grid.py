@@ -43,6 +43,9 @@ class Grid:
         centre, scale, span = (tuple(field.tolist()) for field in (centre, scale, span))
         return cls(centre, scale, span, span)
 
+    def replace(self, **changes: Any) -> "Grid":
+        return dataclasses.replace(self, **changes)
+
     def refined(self) -> "Grid":
         """The next resolution, with about twice the range."""
         span = tuple(u + math.log(2) for u in self.span)
@@ -108,7 +111,9 @@ def cubic(s: Array) -> dict[int, Array]:
     return {-1: inner * (2 - s), 0: outer * (s - 1), 1: -outer * s, 2: inner * (s + 1)}
 
 
-def _stencil(axes: Sequence[Axis], rule: Rule, point: Sequence[Array], hardware: Hardware) -> tuple[Array, dict[int, Array]]:
+def _stencil(
+    axes: Sequence[Axis], rule: Rule, point: Sequence[Array], hardware: Hardware
+) -> tuple[Array, dict[int, Array]]:
     """The flat index of the cell that holds a point, and the weights of nodes by flat offset from it."""
     strides = [math.prod(axis.cells for axis in axes[i + 1 :]) for i in range(len(axes))]
     located = [axis.locate(x, hardware) for axis, x in zip(axes, point, strict=True)]
@@ -125,7 +130,9 @@ def _stencil(axes: Sequence[Axis], rule: Rule, point: Sequence[Array], hardware:
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
-def deposit(axes: Sequence[Axis], rule: Rule, cloud: Sequence[Array], mass: Array, hardware: Hardware) -> Array:
+def deposit(
+    axes: Sequence[Axis], rule: Rule, cloud: Sequence[Array], mass: Array, hardware: Hardware
+) -> Array:
     """The mass at each node, flattened, of a cloud given as one array per axis."""
     index, weights = _stencil(axes, rule, cloud, hardware)
     empty = jnp.zeros((math.prod(axis.cells for axis in axes), len(weights)), mass.dtype)
@@ -133,7 +140,9 @@ def deposit(axes: Sequence[Axis], rule: Rule, cloud: Sequence[Array], mass: Arra
     return sum((jnp.roll(by_cell[:, j], offset) for j, offset in enumerate(weights)), empty[:, 0])
 
 
-def interpolate(axes: Sequence[Axis], rule: Rule, table: Array, point: Sequence[Array], hardware: Hardware) -> Array:
+def interpolate(
+    axes: Sequence[Axis], rule: Rule, table: Array, point: Sequence[Array], hardware: Hardware
+) -> Array:
     """The value at one point of a table whose first axis runs over the flattened nodes."""
     index, weights = _stencil(axes, rule, point, hardware)
     terms = [weight * table.at[index + offset].get(**_IN_BOUNDS) for offset, weight in weights.items()]

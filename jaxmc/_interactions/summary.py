@@ -71,7 +71,9 @@ def empty_sum(part: Summaries, slots: int) -> Summaries:
 def accumulate(running: Summaries, part: Summaries, slot: ArrayLike) -> Summaries:
     """A sum with one more block's summaries."""
     return _each(
-        lambda old, new: Summary(old.mass + new.mass) if new.sites is None else put(old, slot, new), running, part
+        lambda old, new: Summary(old.mass + new.mass) if new.sites is None else put(old, slot, new),
+        running,
+        part,
     )
 
 
@@ -91,7 +93,9 @@ def accumulate_exactly(
 def take(stacked: Arrays, index: ArrayLike) -> Arrays:
     """One entry along the leading axis of every array."""
     return jax.tree.map(
-        lambda array: jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False),
+        lambda array: jax.lax.dynamic_index_in_dim(
+            array, index, keepdims=False, allow_negative_indices=False
+        ),
         stacked,
     )
 
@@ -99,7 +103,9 @@ def take(stacked: Arrays, index: ArrayLike) -> Arrays:
 def put(stacked: Arrays, index: ArrayLike, entry: Arrays) -> Arrays:
     """`stacked` with one entry along the leading axis replaced."""
     return jax.tree.map(
-        lambda array, new: jax.lax.dynamic_update_index_in_dim(array, new, index, 0, allow_negative_indices=False),
+        lambda array, new: jax.lax.dynamic_update_index_in_dim(
+            array, new, index, 0, allow_negative_indices=False
+        ),
         stacked,
         entry,
     )
@@ -110,7 +116,9 @@ def put_at(stacked: Arrays, indices: tuple[ArrayLike, ...], entry: Arrays) -> Ar
 
     def one(array: Array, new: Array) -> Array:
         starts = [jnp.asarray(index, jnp.int32) for index in (*indices, *[0] * new.ndim)]
-        return jax.lax.dynamic_update_slice(array, new[(None,) * len(indices)], starts, allow_negative_indices=False)
+        return jax.lax.dynamic_update_slice(
+            array, new[(None,) * len(indices)], starts, allow_negative_indices=False
+        )
 
     return jax.tree.map(one, stacked, entry)
 

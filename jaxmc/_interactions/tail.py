@@ -52,7 +52,9 @@ class Tail(Interaction):
             return pair_operator(lambda x, y: (1 + jnp.sign(own(y) - own(x))) / 2, setting)
         axes = [grid.axis(i, self.grid_cells(state)[grid.resolution])]
         return Operator(
-            summarise=lambda cloud: Summary(deposit(axes, linear, [own(cloud.states)], cloud.masses, hardware)),
+            summarise=lambda cloud: Summary(
+                deposit(axes, linear, [own(cloud.states)], cloud.masses, hardware)
+            ),
             prepare=lambda masses, t: _mass_above(masses.mass),
             evaluate=lambda table, x: interpolate(axes, linear, table, [own(x)], hardware),
         )

@@ -108,7 +108,9 @@ class Mover:
         """One particle that starts at x."""
         equation, marks = self.equation, []
         for event in equation.events:
-            x, mark = event.begin(x, uniform[: event.clocks] / 2 + 0.5 - jnp.finfo(float).epsneg * (uniform[: event.clocks] > 0))
+            x, mark = event.begin(
+                x, uniform[: event.clocks] / 2 + 0.5 - jnp.finfo(float).epsneg * (uniform[: event.clocks] > 0)
+            )
             marks, uniform = [*marks, mark], uniform[event.clocks :]
         losses = jnp.zeros((), float) if any(one.needs_losses for one in equation.interactions) else None
         dw = jnp.zeros(equation.traits.noises, float) if len(self.stages) > 1 else None
@@ -117,7 +119,10 @@ class Mover:
     def room(self, blocks: int, size: int) -> Particles:
         """For this many blocks."""
         clocks = self._skip - self.equation.initial.dimensions
-        examples = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in (self.equation.traits.state, (clocks,)))
+        examples = (
+            jax.ShapeDtypeStruct(shape, jnp.result_type(float))
+            for shape in (self.equation.traits.state, (clocks,))
+        )
         one = jax.eval_shape(self._first, *examples)
         return zeros(jax.tree.map(lambda a: jax.ShapeDtypeStruct((*a.shape, size), a.dtype), one), blocks)
 
@@ -125,17 +130,24 @@ class Mover:
         """States from the initial law, which takes the first dimensions, and the numbers that follow them."""
         law, uniform = self.equation.initial, self.sampler.uniform(block.source, 0, self._skip)
         keys = self.keys(block) if law.needs_key else None
-        return jax.vmap(law.draw, (-1, 0, None), -1)(uniform[: law.dimensions], keys, self.equation.params), uniform[law.dimensions :]
+        return jax.vmap(law.draw, (-1, 0, None), -1)(
+            uniform[: law.dimensions], keys, self.equation.params
+        ), uniform[law.dimensions :]
+
+    def begun(self, states: Array, clocks: Array) -> Particles:
+        return jax.vmap(self._first, -1, -1)(states, clocks)  # type: ignore[no-any-return]
 
     def start(self, block: Block, nodes: Nodes) -> tuple[Particles, Nodes]:
-        particles, masses = jax.vmap(self._first, -1, -1)(*self.drawn(block)), self.present(block)
+        particles, masses = self.begun(*self.drawn(block)), self.present(block)
         if self.equation.traits.noises:
             nodes, importance = self.sampler.begin(self._walk(block), nodes)
             masses = masses * importance
         return block.source.hardware.stored(self._arranged(particles._replace(masses=masses))), nodes
 
     def _arranged(self, particles: Particles) -> Particles:
-        return particles._replace(at=particles.at._replace(x=self.sampler.arrange(particles.at.x, particles.masses)))
+        return particles._replace(
+            at=particles.at._replace(x=self.sampler.arrange(particles.at.x, particles.masses))
+        )
 
     def noise(self, block: Block, nodes: Nodes, tick: Tick) -> tuple[Float[Array, "r n"], Nodes]:
         """The Brownian increments of a step."""
@@ -174,7 +186,9 @@ class Mover:
 
         def one(t: Array, own: Particles, dw: Array, number: Array, field: list[Prepared]) -> Particles:
             mean_field = functools.partial(self.operators.evaluate, field)
-            step = Step(self.equation, mean_field, t, tick.h, dw, tick.common, mix(mix(number) ^ salt), self.tamed)
+            step = Step(
+                self.equation, mean_field, t, tick.h, dw, tick.common, mix(mix(number) ^ salt), self.tamed
+            )
             m = step.mean_field(own.at.x)
             end = self.scheme.stages[stage](step, own.at, m)
             if is_last and self.equation.events:

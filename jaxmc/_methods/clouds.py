@@ -51,11 +51,22 @@ class Clouds:
     """An equation, a probe and the shape of a run, with one replicate's randomness."""
 
     def __init__(self, equation: Equation, probe: Probe, layout: Layout, sizes: Sizes, seed: Seed) -> None:
-        self.hardware, self.probe, self.layout, self.sizes, self.seed = layout.hardware, probe, layout, sizes, seed
+        self.hardware, self.probe, self.layout, self.sizes, self.seed = (
+            layout.hardware,
+            probe,
+            layout,
+            sizes,
+            seed,
+        )
         self.equation = equation.with_series() if self.hardware.tuning.cached else equation
         self.operators = operators_of(self.equation, sizes.grid, self.hardware)
         self.mover = Mover(
-            self.equation, self.operators, SCHEMES[layout.scheme], SAMPLERS[layout.sampler], layout.tamed, layout.jitter
+            self.equation,
+            self.operators,
+            SCHEMES[layout.scheme],
+            SAMPLERS[layout.sampler],
+            layout.tamed,
+            layout.jitter,
         )
         self.levels = sizes.levels if layout.levels > 1 else 1
         self.count = 2 * self.levels - 1
@@ -83,7 +94,9 @@ class Clouds:
         t, h = self.sizes.time(step, self.sizes.steps << grid)
         if not noises:
             return Tick(step, t, h, jnp.zeros(0, float))
-        unit = self.mover.sampler.common(self.seed.common, self.seed.path, noises, self.sizes.depth + grid, step)
+        unit = self.mover.sampler.common(
+            self.seed.common, self.seed.path, noises, self.sizes.depth + grid, step
+        )
         return Tick(step, t, h, jnp.sqrt(h) * unit)
 
     def record_at(self, cloud: Index, step: Count) -> tuple[Array, Array]:
@@ -127,7 +140,9 @@ class Clouds:
     ) -> tuple[Particles, Nodes]:
         """One stage of a step."""
         dw, nodes = (old.dw, nodes) if stage else self.mover.noise(block, nodes, tick)
-        return self._recomputed(functools.partial(self.mover.stage, stage, block))(old, dw, tick, field), nodes
+        return self._recomputed(functools.partial(self.mover.stage, stage, block))(
+            old, dw, tick, field
+        ), nodes
 
     def summarise(self, cloud: Cloud) -> list[Summary]:
         return self._recomputed(self.operators.summarise)(cloud)
@@ -143,7 +158,9 @@ class Clouds:
 
     def record(self, cloud: Cloud, field: Field) -> Record:
         def of(cloud: Cloud, field: Field) -> Record:
-            return self.probe.summarise(cloud, lambda: self.observed(cloud.t, cloud.states, field), self.operators)
+            return self.probe.summarise(
+                cloud, lambda: self.observed(cloud.t, cloud.states, field), self.operators
+            )
 
         return self._recomputed(of)(cloud, field)
 

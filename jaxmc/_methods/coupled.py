@@ -75,7 +75,9 @@ def run_coupled(clouds: Clouds) -> Outcome:
         sweep = sweep if stage else record(number, step, field, sweep)
         held, summaries = pool.move(sweep.held, number, step, stage, field)
         reached = (step + 1) << clouds.gap(Index(0, number))
-        return sweep._replace(held=held, latest=sweep.latest.moved(number, summaries, reached, again=stage > 0))
+        return sweep._replace(
+            held=held, latest=sweep.latest.moved(number, summaries, reached, again=stage > 0)
+        )
 
     def advance(grid: Count, step: Array, field: Field, sweep: _Sweep) -> _Sweep:
         on_grid = (2 * grid, loops.least(2 * grid + 2, clouds.count))
@@ -85,11 +87,17 @@ def run_coupled(clouds: Clouds) -> Outcome:
         return sweep._replace(peaks=sweep.peaks.after(clouds, take(sweep.latest.after, 2 * grid), grid, step))
 
     latest = _Latest(zeros(no_summaries, pool.room), zeros(no_summaries, pool.room), 0 * numbers)
-    sweep = _Sweep(pool.empty(), latest, zeros(no_record, pool.room, clouds.layout.records + 2), Peaks.none(clouds))
+    sweep = _Sweep(
+        pool.empty(), latest, zeros(no_record, pool.room, clouds.layout.records + 2), Peaks.none(clouds)
+    )
     sweep = loops.unrolled(0, clouds.count, start, sweep)
     sweep = loops.march_grids(clouds.finest_steps, clouds.levels, look, advance, sweep)
     field = look(clouds.finest_steps, sweep)
-    sweep = loops.unrolled(0, clouds.count, lambda n, now: record(n, clouds.sizes.steps << (n >> 1), field, now), sweep)
-    path = total(jax.vmap(lambda n, own: on_finest_grid(own, clouds.record_gap(Index(0, n))))(numbers, sweep.records))
+    sweep = loops.unrolled(
+        0, clouds.count, lambda n, now: record(n, clouds.sizes.steps << (n >> 1), field, now), sweep
+    )
+    path = total(
+        jax.vmap(lambda n, own: on_finest_grid(own, clouds.record_gap(Index(0, n))))(numbers, sweep.records)
+    )
     finite = jnp.isfinite(sweep.held.particles.at.x).all()
     return outcome_of(clouds, path, *pool.first_blocks(sweep.held), field, sweep.peaks, finite)

@@ -146,9 +146,14 @@ def fixed_layout(plan: Plan, equation: Equation, hardware: Hardware, block: int 
     if block is None:
         unit = 1024 if plan.sampler == "sorted" and plan.particles[0][0] >= 1024 else LANES
         most, largest = max(map(max, plan.particles)), _largest_block(plan, equation, hardware)
-        pieces = range(-(-most // largest), -(-most // largest) + (256 if hardware.tuning.cached else _PIECES))
+        pieces = range(
+            -(-most // largest), -(-most // largest) + (256 if hardware.tuning.cached else _PIECES)
+        )
         block = _cheapest_block(plan, [unit * -(-most // (unit * count)) for count in pieces], hardware)
-    iterated, pairs = plan.method in ITERATED, sums_pairs(equation.interactions, equation.traits.state, plan.grid)
+    iterated, pairs = (
+        plan.method in ITERATED,
+        sums_pairs(equation.interactions, equation.traits.state, plan.grid),
+    )
     return Layout(
         hardware=hardware,
         iterated=iterated,
@@ -194,7 +199,9 @@ def _roomy_block(plan: Plan, equation: Equation, hardware: Hardware, small: bool
     else:
         choices = [first_block(plan) if most <= _small_cloud(equation) else 4096]
     largest = _largest_block(plan, equation, hardware)
-    return _cheapest_block(plan, [min(choices[0], largest), *(one for one in choices if one <= largest)], hardware)
+    return _cheapest_block(
+        plan, [min(choices[0], largest), *(one for one in choices if one <= largest)], hardware
+    )
 
 
 def roomy_layout(plan: Plan, equation: Equation, hardware: Hardware, records: int = RECORDS) -> Layout:

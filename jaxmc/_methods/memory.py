@@ -16,7 +16,9 @@ def bytes_needed(layout: Layout, equation: Equation) -> int:
     """An estimate of the peak memory of one run."""
     traits, order = equation.traits, SCHEMES[layout.scheme].order
     state, output = math.prod(traits.state), traits.observed.size
-    per_particle = (2 + order) * state + 1 + (layout.depth + 3 + order) * traits.noises + 3 * len(equation.events)
+    per_particle = (
+        (2 + order) * state + 1 + (layout.depth + 3 + order) * traits.noises + 3 * len(equation.events)
+    )
     measure = _TABLE_ALLOWANCE + layout.pairs * layout.slots * layout.block * (state + 1)
     if layout.iterated:
         words = layout.block * per_particle + 6 * (layout.steps + 1) * measure

@@ -33,21 +33,29 @@ class Peaks(NamedTuple):
 
     @classmethod
     def none(cls, clouds: Clouds) -> "Peaks":
-        return cls([None if one.singularity is None else jnp.zeros(2, float) for one in clouds.equation.interactions])
+        return cls(
+            [None if one.singularity is None else jnp.zeros(2, float) for one in clouds.equation.interactions]
+        )
 
     @classmethod
     def over(cls, clouds: Clouds, measure: list[Summary]) -> "Peaks":
         """From the measure at each finest step."""
         steps = jnp.arange(clouds.layout.steps, dtype=jnp.int32)
-        each = jax.vmap(lambda k: cls.none(clouds).after(clouds, take(measure, k + 1), clouds.levels - 1, k))(steps)
-        return jax.tree.map(lambda found: found[jnp.where(steps < clouds.finest_steps, found[:, 0], 0).argmax()], each)
+        each = jax.vmap(lambda k: cls.none(clouds).after(clouds, take(measure, k + 1), clouds.levels - 1, k))(
+            steps
+        )
+        return jax.tree.map(
+            lambda found: found[jnp.where(steps < clouds.finest_steps, found[:, 0], 0).argmax()], each
+        )
 
     def after(self, clouds: Clouds, summaries: list[Summary], grid: Count, step: Count) -> "Peaks":
         t, h = clouds.sizes.time(step, clouds.sizes.steps << grid)
         shares = clouds.operators.concentrations(summaries, h)
         return Peaks(
             [
-                old if share is None or old is None else jnp.where((grid == clouds.levels - 1) & (share > old[0]), jnp.stack([share, t]), old)
+                old
+                if share is None or old is None
+                else jnp.where((grid == clouds.levels - 1) & (share > old[0]), jnp.stack([share, t]), old)
                 for old, share in zip(self.found, shares, strict=True)
             ]
         )
@@ -111,4 +119,6 @@ def outcome_of(
     sample = jax.tree.map(sampled, Sample(finest, finest_masses, clouds.mean_fields(finest, field)))
     last = take(path, clouds.finest_steps >> clouds.sizes.sparsity)
     by_iteration, statistics = jax.tree.map(lambda array: array[None], (last, statistics))
-    return Outcome(jax.tree.map(lambda array: array[:-1], path), by_iteration, statistics, sample, peaks, finite)
+    return Outcome(
+        jax.tree.map(lambda array: array[:-1], path), by_iteration, statistics, sample, peaks, finite
+    )

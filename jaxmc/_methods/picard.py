@@ -48,15 +48,21 @@ def _multilevel_pass(clouds: Clouds, iteration: Count, frozen: Field) -> tuple[l
     room = clouds.mover.room(2 * layout.levels - 1, layout.block)
     row = jnp.asarray((iteration + 1) % layout.generations * layout.blocks, jnp.int32)
     empty = (zeros(no_summaries, layout.steps + 1), zeros(no_record, layout.records + 2))
-    done = loops.unrolled(0, clouds.count, add_cloud, _Pass(*empty, (room.at.x, room.masses), row, jnp.array(True)))
+    done = loops.unrolled(
+        0, clouds.count, add_cloud, _Pass(*empty, (room.at.x, room.masses), row, jnp.array(True))
+    )
     peaks = Peaks.over(clouds, done.measure)
-    return done.measure, outcome_of(clouds, done.path, *done.ends, take(frozen, clouds.finest_steps), peaks, done.finite)
+    return done.measure, outcome_of(
+        clouds, done.path, *done.ends, take(frozen, clouds.finest_steps), peaks, done.finite
+    )
 
 
 def run_picard(clouds: Clouds) -> Outcome:
     """One run of the whole iteration."""
     layout, sizes = clouds.layout, clouds.sizes
-    times = jax.vmap(clouds.time)(jnp.minimum(jnp.arange(layout.steps + 1, dtype=jnp.int32), clouds.finest_steps))
+    times = jax.vmap(clouds.time)(
+        jnp.minimum(jnp.arange(layout.steps + 1, dtype=jnp.int32), clouds.finest_steps)
+    )
 
     @jax.jit
     def picard_map(iteration: Count, measure: list[Summary]) -> tuple[list[Summary], Outcome]:
@@ -68,7 +74,9 @@ def run_picard(clouds: Clouds) -> Outcome:
         # A running mean over the averaged iterations; before them, the latest alone.
         share = 1 / (jnp.maximum(iteration - (sizes.iterations - sizes.averaged), 0) + 1).astype(float)
         return blend(measure, new, sizes.relaxation), outcome._replace(
-            path=blend(jax.tree.map(lambda old: jnp.where(share < 1, old, 0), so_far.path), outcome.path, share),
+            path=blend(
+                jax.tree.map(lambda old: jnp.where(share < 1, old, 0), so_far.path), outcome.path, share
+            ),
             by_iteration=put(so_far.by_iteration, iteration, outcome.by_iteration),
             statistics=put(so_far.statistics, iteration, outcome.statistics),
             finite=so_far.finite & outcome.finite,

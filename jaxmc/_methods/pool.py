@@ -75,7 +75,9 @@ class Pool:
         lost = zeros(nothing) if clouds.layout.blocks > _MOST_PLAIN_BLOCKS else None
         count = count if loops.is_fixed(count) else jnp.where(when, count, 0)
         carry = (held.nodes, zeros(nothing), lost)
-        particles, (nodes, total, _) = loops.map_and_sum(held.particles, start, count, one, carry, clouds.hardware)
+        particles, (nodes, total, _) = loops.map_and_sum(
+            held.particles, start, count, one, carry, clouds.hardware
+        )
         return Held(particles, nodes, held.weights), total
 
     def start(self, held: Held, number: Count) -> tuple[Held, list[Summary]]:
@@ -86,11 +88,15 @@ class Pool:
             new, nodes = clouds.mover.start(block, nodes)
             return new, nodes, (clouds.summarise(new.cloud(t)), Summary(new.masses.sum()))
 
-        held, (summaries, whole) = self._over(held, number, 0, work, (clouds.nothing[0], Summary(jnp.zeros((), float))))
+        held, (summaries, whole) = self._over(
+            held, number, 0, work, (clouds.nothing[0], Summary(jnp.zeros((), float)))
+        )
         weight = Index(0, number).sign / whole.mass
         return held._replace(weights=put(held.weights, number, weight)), scale(summaries, weight)
 
-    def move(self, held: Held, number: Count, step: Count, stage: int, field: Field) -> tuple[Held, list[Summary]]:
+    def move(
+        self, held: Held, number: Count, step: Count, stage: int, field: Field
+    ) -> tuple[Held, list[Summary]]:
         """Take a cloud through one stage of a step, and summarise it there."""
         clouds, tick = self.clouds, self.clouds.tick(Index(0, number).grid, step)
 
@@ -109,10 +115,14 @@ class Pool:
         def work(block: Block, particles: Particles, nodes: Nodes) -> tuple[Particles, Nodes, Record]:
             return particles, nodes, clouds.record(particles.cloud(t), field)
 
-        return scale(self._over(held, number, step, work, clouds.nothing[1], when)[1], take(held.weights, number))
+        return scale(
+            self._over(held, number, step, work, clouds.nothing[1], when)[1], take(held.weights, number)
+        )
 
     def first_blocks(self, held: Held) -> tuple[Array, Array]:
         """The states and the masses in each cloud's first block."""
         starts = jnp.array(self.starts, jnp.int32)
-        states, masses = (jnp.take(a, starts, 0, mode="clip") for a in (held.particles.at.x, held.particles.masses))
+        states, masses = (
+            jnp.take(a, starts, 0, mode="clip") for a in (held.particles.at.x, held.particles.masses)
+        )
         return states, masses

@@ -73,7 +73,9 @@ def run_plan(equation: Equation, words: Words, plan: Plan, hardware: Hardware) -
     for rung in rungs(plan, plan.extrapolation + 1):
         layout = fixed_layout(rung, equation, hardware)
         check_memory(layout, equation)
-        outcomes.append(run_engine(Clouds(equation, Expectation(), layout, sizes_of(rung, layout, knots), seed)))
+        outcomes.append(
+            run_engine(Clouds(equation, Expectation(), layout, sizes_of(rung, layout, knots), seed))
+        )
     paths = aligned([outcome.path.mass for outcome in outcomes])
     (path,) = extrapolated(paths, plan.extrapolation, SCHEMES[plan.scheme].order)
     finite = jnp.stack([outcome.finite for outcome in outcomes]).all() & jnp.isfinite(path[-1]).all()
@@ -113,7 +115,9 @@ def simulate(model: Model, observable: Observable | None, plan: Plan, key: Any) 
     equation, words = freeze(model, observable), key_words(key)
     check_plan(equation, plan)
     if not is_traced(equation.horizon) and np.isinf(equation.horizon):
-        raise ModelError("simulate takes a fixed number of steps, so it needs a finite horizon. Set one, or use solve.")
+        raise ModelError(
+            "simulate takes a fixed number of steps, so it needs a finite horizon. Set one, or use solve."
+        )
     hardware = Hardware.holding((model, words))
     run = run_plan(*jax.device_put((without_gradient(equation), words)), plan, hardware)
     if not is_traced(run) and not run.finite:

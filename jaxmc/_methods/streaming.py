@@ -8,7 +8,16 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxmc._interactions.base import Cloud
-from jaxmc._interactions.summary import Summaries, Summary, accumulate, accumulate_exactly, put, scale, take, zeros
+from jaxmc._interactions.summary import (
+    Summaries,
+    Summary,
+    accumulate,
+    accumulate_exactly,
+    put,
+    scale,
+    take,
+    zeros,
+)
 from jaxmc._methods.block import Particles
 from jaxmc._methods.clouds import Clouds, Field, Index
 from jaxmc._scheme import loops
@@ -43,7 +52,9 @@ def first_guess(clouds: Clouds, times: Array) -> list[Summary]:
             if equation.guess is None:
                 states = clouds.mover.drawn(block)[0]
             else:
-                states = jax.vmap(equation.guess, (0, None, None), -1)(clouds.mover.keys(block), t, equation.params)
+                states = jax.vmap(equation.guess, (0, None, None), -1)(
+                    clouds.mover.keys(block), t, equation.params
+                )
             part = clouds.summarise(Cloud(t, states, clouds.mover.present(block)))
             return accumulate(running, part, clouds.slot(index, 0))
 
@@ -52,10 +63,14 @@ def first_guess(clouds: Clouds, times: Array) -> list[Summary]:
     blocks = clouds.blocks_in(cloud)
     drawn = loops.bounded(blocks, blocks, add_block, zeros(clouds.nothing[0], _GUESSES + 1))
     nearest = jnp.round(_GUESSES * times / jnp.where(horizon > 0, horizon, 1)).astype(jnp.int32)
-    return scale(jax.tree.map(lambda array: array[nearest], drawn), 1 / jnp.asarray(clouds.particles_in(cloud), float))
+    return scale(
+        jax.tree.map(lambda array: array[nearest], drawn), 1 / jnp.asarray(clouds.particles_in(cloud), float)
+    )
 
 
-def _added(clouds: Clouds, sums: tuple[Summaries, Summaries], row: Count, part: Summaries, slot: Count) -> tuple:
+def _added(
+    clouds: Clouds, sums: tuple[Summaries, Summaries], row: Count, part: Summaries, slot: Count
+) -> tuple:
     (running, lost), part = clouds.hardware.stored((take(sums, row), part))
     return put(sums, row, accumulate_exactly(running, lost, part, slot))
 
@@ -75,7 +90,9 @@ def _run_block(clouds: Clouds, cloud: Index, index: Count, row: Count, frozen: F
     def advance(step: Array, carry: tuple[Particles, Nodes, tuple]) -> tuple[Particles, Nodes, tuple]:
         (particles, nodes, sums), tick = carry, clouds.tick(cloud.grid, step)
         for stage in clouds.mover.stages:
-            particles, nodes = clouds.move(stage, block, particles, nodes, tick, take(frozen, (step + stage) << gap))
+            particles, nodes = clouds.move(
+                stage, block, particles, nodes, tick, take(frozen, (step + stage) << gap)
+            )
         return particles, nodes, note(step + 1, particles, sums)
 
     particles, nodes = clouds.mover.start(block, clouds.no_nodes(1))

@@ -88,8 +88,12 @@ def march_grids(
 
     def tick(step: Array, state: Carry) -> Carry:
         sight, finest = look(step, state), grids - 1
-        coarsest = 0 if is_fixed(grids) else finest - least(jax.lax.population_count((step & -step) - 1), finest)
-        return unrolled(coarsest, grids, lambda grid, now: advance(grid, step >> (finest - grid), sight, now), state)
+        coarsest = (
+            0 if is_fixed(grids) else finest - least(jax.lax.population_count((step & -step) - 1), finest)
+        )
+        return unrolled(
+            coarsest, grids, lambda grid, now: advance(grid, step >> (finest - grid), sight, now), state
+        )
 
     return march(steps, tick, carry)
 
@@ -135,7 +139,9 @@ def map_and_sum(
     def in_place(index: Count, state: tuple[Rows, Carry]) -> tuple[Rows, Carry]:
         old = hardware.stored(take(state[0], start + index))
         new, carry = body(index, old, state[1])
-        return jax.tree.map(lambda all, a, b: all if a is b else put(all, start + index, b), state[0], old, new), carry
+        return jax.tree.map(
+            lambda all, a, b: all if a is b else put(all, start + index, b), state[0], old, new
+        ), carry
 
     if not is_fixed(count):
         return jax.lax.fori_loop(0, count, in_place, (rows, carry))

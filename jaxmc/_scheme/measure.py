@@ -26,4 +26,6 @@ def on_finest_grid(history: Summaries, gap: Count) -> Summaries:
     leaves = jax.tree.leaves(history)
     if not leaves or (is_fixed(gap) and gap == 0):
         return history
-    return jax.vmap(lambda step: interpolated(history, step, gap))(jnp.arange(len(leaves[0]), dtype=jnp.int32))
+    return jax.vmap(lambda step: interpolated(history, step, gap))(
+        jnp.arange(len(leaves[0]), dtype=jnp.int32)
+    )

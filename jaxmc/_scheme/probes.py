@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
@@ -22,6 +23,9 @@ Observed = Callable[[], Float[Array, "entries n"]]
 class Probe(Part, abc.ABC):
     """A way to summarise a cloud for the answer."""
 
+    averages: ClassVar[bool] = False
+    """Whether the answer comes from the observable's mean."""
+
     @abc.abstractmethod
     def summarise(self, cloud: Cloud, observed: Observed, operators: Operators) -> Record: ...
 
@@ -33,6 +37,8 @@ class Probe(Part, abc.ABC):
 @dataclasses.dataclass(frozen=True)
 class Expectation(Probe):
     """The mean of the observable, or a statistic of that."""
+
+    averages = True
 
     def summarise(self, cloud: Cloud, observed: Observed, operators: Operators) -> Record:
         return weighted_sum(observed(), cloud.masses, operators.setting.hardware)

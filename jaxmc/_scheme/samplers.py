@@ -99,7 +99,9 @@ class Sampler(abc.ABC):
         """
         level = walk.depth - height
         dimension = jnp.where(level > 0, (1 << jnp.maximum(level - 1, 0)) + (number >> (height + 1)), 0)
-        spread = jnp.sqrt((1 << height).astype(float)) * jnp.where(level > 0, 0.5**0.5, self.stretch(walk.noises))
+        spread = jnp.sqrt((1 << height).astype(float)) * jnp.where(
+            level > 0, 0.5**0.5, self.stretch(walk.noises)
+        )
         shared = self._points(walk.source, walk.skip + dimension * walk.noises, walk.noises)
         spread, shared = walk.source.hardware.stored((spread, shared))
         return mean + spread * standard_normal(centred(self._bits(shared)))
@@ -142,7 +144,9 @@ class Sampler(abc.ABC):
         level = jnp.arange(_DEEPEST + 1, dtype=jnp.int32)
         height = jnp.maximum(depth - jnp.maximum(level - 1, 0), 0)
         dimension = jnp.where(level > 0, (1 << jnp.maximum(level - 1, 0)) + (step >> height), 0)
-        sign = jnp.where(level > 0, 1 - 2 * ((step >> jnp.maximum(height - 1, 0)) & 1), 1) * (level <= depth).astype(int)
+        sign = jnp.where(level > 0, 1 - 2 * ((step >> jnp.maximum(height - 1, 0)) & 1), 1) * (
+            level <= depth
+        ).astype(int)
         dimensions = (dimension[:, None] * noises + jnp.arange(noises, dtype=jnp.int32)[None]).astype(_U)
         shared = self._shared(words, dimensions.reshape(-1), path[None] // _U(LANES))
         z = standard_normal(centred(self._bits(shared, path[None] % _U(LANES)))).reshape(-1, noises)

@@ -139,7 +139,9 @@ class Euler(Scheme):
 def noise_reads_state(equation: Equation) -> bool:
     """Whether σ depends on x, itself or through m."""
     sigma, parts = equation.diffusion, enumerate(equation.interactions)
-    return sigma is not None and (sigma.reads("x") or any(one.pointwise and sigma.reads_part(i) for i, one in parts))
+    return sigma is not None and (
+        sigma.reads("x") or any(one.pointwise and sigma.reads_part(i) for i, one in parts)
+    )
 
 
 class SecondOrder(Scheme):
@@ -157,7 +159,9 @@ class SecondOrder(Scheme):
 
     def blank(self, equation: Equation, x: Array) -> Moved:
         own = equation.diffusion if noise_reads_state(equation) else None
-        shapes = (None if one is None else jnp.zeros(one.shape, x.dtype) for one in (own, equation.common_diffusion))
+        shapes = (
+            None if one is None else jnp.zeros(one.shape, x.dtype) for one in (own, equation.common_diffusion)
+        )
         return Moved(x, x, tuple(shapes))  # type: ignore[arg-type]
 
     @staticmethod
@@ -175,7 +179,9 @@ class SecondOrder(Scheme):
         if own is None:
             rest = step.kicks(ahead, step.sigmas(ahead, m)[0], common)
         else:
-            rest = _ito_terms(step, ahead - step.kicks(ahead, own, None), own) + step.kicks(ahead, None, common)
+            rest = _ito_terms(step, ahead - step.kicks(ahead, own, None), own) + step.kicks(
+                ahead, None, common
+            )
         return at._replace(x=at.origin + ((ahead - at.origin) + step.h * step.drift(ahead, m) + rest) / 2)
 
 
@@ -197,10 +203,14 @@ def _ito_terms(step: Step, centre: Array, own: Array) -> Array:
         pair = (jnp.minimum(others, j) * count + jnp.maximum(others, j)).astype(jnp.uint32)
         sign = jnp.where((mix(step.word + pair) >> 31 == 1) ^ (others < j), 1.0, -1.0)
         iterated = step.dw[j] * step.dw - step.h * (jnp.where(others == j, 1.0, sign) if count > 1 else 1.0)
-        return (kick(plus + minus, step.dw, centre.shape) + kick(plus - minus, iterated / root, centre.shape)) / 2
+        return (
+            kick(plus + minus, step.dw, centre.shape) + kick(plus - minus, iterated / root, centre.shape)
+        ) / 2
 
     terms = list(map(along, range(count))) if count <= _WRITTEN_OUT else [jax.vmap(along)(others).sum(0)]
-    return sum(terms[1:], terms[0]) - ((count - 1) * kick(sigma(centre), step.dw, centre.shape) if count > 1 else 0)
+    return sum(terms[1:], terms[0]) - (
+        (count - 1) * kick(sigma(centre), step.dw, centre.shape) if count > 1 else 0
+    )
 
 
 SCHEMES: dict[str, Scheme] = {"euler": Euler(), "second-order": SecondOrder()}

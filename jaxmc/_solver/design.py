@@ -12,27 +12,30 @@ import math
 from typing import Any, NamedTuple
 
 from jaxmc._equation import schedule
-from jaxmc._equation.plan import ITERATED, Plan, rungs
+from jaxmc._equation.plan import MULTILEVEL, Plan, rungs
 from jaxmc._interactions.grid import Grid
+from jaxmc._scheme.steps import SCHEMES
 
 FEWEST_REPLICATES = 16
 FEWEST_PARTICLES = 256
 FEWEST_RUNGS = 3
 MOST_STEPS = 2**16
-MOST_ITERATIONS = 128
 
 _MOST_RUNGS = 6
 _MOST_MULTILEVEL_RUNGS = 4
-_COMPANION_STEPS = 8
 
 
 class Job(NamedTuple):
     """A plan, or a deliberate variation of it."""
 
     plan: Plan
+    horizon: float
     second_half: bool = False
     """Take the particles that follow the plan's own."""
     skipped: int = 0
+
+    def varied(self, **changes: Any) -> "Job":
+        return self._replace(plan=self.plan.replace(**changes))
 
 
 def power_of_two(number: float) -> int:
@@ -46,15 +49,17 @@ class Design:
 
     method: str
     sampler: str
+    scheme: str
     relaxation: float
     jitter: bool
     tamed: bool
     iterations: int
-    light: int
-    heavy: int
-    grid: Grid | None = None
-    steps: int = 16
+    horizon: float
+    steps: int
     """On the finest level."""
+    light: int = FEWEST_PARTICLES
+    heavy: int = FEWEST_PARTICLES
+    grid: Grid | None = None
     fewest_steps: int = 1
     """Fewer steps do not resolve the model, or do not stay finite."""
     shares: tuple[float, ...] = (1.0,)
@@ -62,9 +67,20 @@ class Design:
     anchor: int = 0
     """The rung that the heavy run repeats."""
     replicates: int = FEWEST_REPLICATES
+    doublings: int = 0
+    """How often the horizon has doubled in search of a stationary state."""
 
     def replace(self, **changes: Any) -> "Design":
         return dataclasses.replace(self, **changes)
+
+    @property
+    def order(self) -> int:
+        return SCHEMES[self.scheme].order
+
+    @property
+    def wants_levels(self) -> bool:
+        """Whether a multilevel method is still on its one-level pilot."""
+        return self.method in MULTILEVEL and len(self.shares) == 1
 
     @property
     def warm_iterations(self) -> int:
@@ -85,6 +101,7 @@ class Design:
             ],
             relaxation=self.relaxation,
             sampler=self.sampler,
+            scheme=self.scheme,
             tamed=self.tamed,
             jitter=self.jitter,
             grid=self.grid,
@@ -95,37 +112,17 @@ class Design:
         """The light runs, finest first."""
         most = _MOST_RUNGS if len(self.shares) == 1 else _MOST_MULTILEVEL_RUNGS
         count = min(max(most, self.anchor + 1), (self.steps // self.fewest_steps).bit_length())
-        return [Job(plan) for plan in rungs(self.plan(self.light), count)]
+        return [Job(plan, self.horizon) for plan in rungs(self.plan(self.light), count)]
 
     @functools.cached_property
     def heavy_job(self) -> Job:
         if self.heavy == self.light:
             return self.ladder[self.anchor]
-        return Job(rungs(self.plan(self.heavy), self.anchor + 1)[-1])
+        return Job(rungs(self.plan(self.heavy), self.anchor + 1)[-1], self.horizon)
 
-    @functools.cached_property
-    def companions(self) -> dict[str, tuple[Job, list[Job]]]:
-        """By source of bias: a rung, and runs whose mean has at least twice its bias from that source."""
-        fine_enough = [job for job in self.ladder[:4] if job.plan.finest_steps >= _COMPANION_STEPS]
-        rung = fine_enough[-1]
-        half = rung.plan.replace(particles=[[count // 2 for count in row] for row in rung.plan.particles])
-        found = {"particles": (rung, [Job(half), Job(half, second_half=True)])}
-        if self.grid is not None:
-            found["grid"] = (rung, [Job(rung.plan.replace(grid=self.grid.degraded()))])
-        if self.method in ITERATED:
-            # With K steps the plain iteration is exact after K rounds, so few steps would flatter it.
-            least = min(self.steps, max(16, 2 * self.warm_iterations))
-            rung = [job for job in self.ladder if job.plan.finest_steps >= least][-1]
-            found["iterations"] = (rung, [rung._replace(skipped=2 + self.warm_iterations // 8)])
-        return found
-
-    @property
-    def light_jobs(self) -> list[Job]:
-        return [*self.ladder, *(job for _, jobs in self.companions.values() for job in jobs)]
-
-    @property
-    def jobs(self) -> list[Job]:
-        return list(dict.fromkeys([self.heavy_job, *self.light_jobs]))
+    def with_particles(self, count: int) -> "Design":
+        """The design with no heavy run."""
+        return self.replace(light=count, heavy=count, anchor=0)
 
     def with_more_steps(self, factor: int = 2, *, keeping_heavy: bool = False) -> "Design":
         """A finer design. Further levels go on thinning out as the last did."""

@@ -1,39 +1,32 @@
-"""What the caller of `solve` asks for."""
+"""How the caller of `solve` wants it done."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
-from jaxmc._equation.plan import METHODS, SAMPLERS, check_relaxation
-from jaxmc._equation.values import one_of, positive
+from jaxmc._equation.plan import METHODS, SAMPLERS, SCHEMES, check_relaxation
 from jaxmc._errors import ModelError
-from jaxmc._solver.devices import Devices
+from jaxmc._tracing.values import one_of, positive
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
     """The arguments of `solve`, checked."""
 
-    tol: float
     method: str = "auto"
     sampler: str = "auto"
+    scheme: str = "auto"
     extrapolate: bool = True
     grid: bool = True
     tamed: bool | None = None
     relaxation: float = 0.5
     max_seconds: float | None = None
     max_cost: float | None = None
-    devices: Any = None
 
     def __post_init__(self) -> None:
-        checked: dict[str, Any] = {
-            "tol": positive(self.tol, "tol"),
-            "method": one_of(self.method, ("auto", *METHODS), "method"),
-            "sampler": one_of(self.sampler, ("auto", *SAMPLERS), "sampler"),
-            "relaxation": check_relaxation(self.relaxation),
-            "devices": self.devices if isinstance(self.devices, Devices) else Devices.of(self.devices),
-        }
+        checked: dict[str, object] = {"relaxation": check_relaxation(self.relaxation)}
+        for name, choices in (("method", METHODS), ("sampler", SAMPLERS), ("scheme", SCHEMES)):
+            one_of(getattr(self, name), ("auto", *choices), name)
         for name in ("max_seconds", "max_cost"):
             if (limit := getattr(self, name)) is not None:
                 checked[name] = positive(limit, name, allow_infinity=True)

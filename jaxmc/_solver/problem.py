@@ -1,84 +1,80 @@
-"""A model, an observable and a key, checked and ready to run."""
+"""An equation, a question and a key, checked and ready to run."""
 
-import collections
-import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
 
-from jaxmc._equation.inspection import Traits, inspect_model, observable_of
-from jaxmc._equation.model import Model, Observable, numeric
+from jaxmc._equation.equation import Equation
 from jaxmc._equation.plan import Plan
-from jaxmc._equation.values import is_traced
 from jaxmc._errors import ModelError
+from jaxmc._hardware.hardware import Hardware
+from jaxmc._hardware.programs import program
 from jaxmc._interactions.base import sums_pairs
 from jaxmc._scheme.keys import key_words
 from jaxmc._scheme.probes import Expectation, Probe
+from jaxmc._solver.questions import Question, Times, Tolerance, question_of
+from jaxmc._tracing.values import is_traced
 
-_PROGRAMS: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
-_MOST_PROGRAMS = 64
-
-# Wide vectors, and no threads within a loop: a block is too small to share, and replicates use the cores.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-
-
-def compile_tuned(lowered: Any) -> Any:
-    """The executable of a lowered program, with the options that suit a batch of replicates."""
-    if jax.default_backend() == "cpu":
-        # The options only tune, and another version of XLA may not know them.
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(_CPU_OPTIONS)
-    return lowered.compile()
+Result = TypeVar("Result")
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """What is to be estimated."""
+    """What is to be estimated, and where."""
 
-    model: Model
-    observable: Observable
-    traits: Traits
+    equation: Equation
+    question: Question
+    tolerance: Tolerance
     words: np.ndarray
+    hardware: Hardware
     probe: Probe = dataclasses.field(default_factory=Expectation)
 
     @classmethod
-    def of(cls, model: Model, observable: Observable | None, key: Any) -> "Problem":
+    def of(
+        cls,
+        equation: Equation,
+        tolerance: Tolerance,
+        key: object,
+        devices: object = None,
+        times: object = None,
+    ) -> "Problem":
         """The problem, or a `ModelError` that says what is wrong with it."""
-        if is_traced((model, key)):
+        if is_traced((equation, key, times)):
             raise ModelError(
                 "solve chooses its sizes on the host, so it cannot run under jit, grad or vmap. "
                 "Solve once, then transform jaxmc.simulate(model, observable, solution.plan, key)."
             )
-        model = numeric(model)
-        observable = observable_of(model, observable)
-        return cls(model, observable, inspect_model(model, observable), np.asarray(key_words(key)))
+        question = question_of(float(equation.horizon), times)
+        if isinstance(question, Times):
+            equation = equation.replace(horizon=np.asarray(question.times[-1], equation.horizon.dtype))
+        return cls(equation, question, tolerance, np.asarray(key_words(key)), Hardware.of(devices))
 
     def pairs(self, plan: Plan) -> bool:
         """Whether the plan sums over all pairs."""
-        return sums_pairs(self.model.interaction, self.traits.state, plan.grid)
+        return sums_pairs(self.equation.interactions, self.equation.traits.state, plan.grid)
 
-    def compiled(self, name: Hashable, function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
-        """`function(model, *arguments)`, compiled for these shapes, as a function of the arguments.
+    @functools.cached_property
+    def _flat(self) -> tuple[list[np.ndarray], jax.tree_util.PyTreeDef]:
+        leaves, structure = jax.tree.flatten(self.equation)
+        is_key = (jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in leaves)
+        return [
+            leaf if key else np.asarray(leaf) for leaf, key in zip(leaves, is_key, strict=True)
+        ], structure
 
-        Programs are filed under what the model's functions compute and not under their identity.
-        So a lambda written anew compiles nothing, and a changed global variable is noticed.
+    def compiled(
+        self, name: Hashable, function: Callable[..., Result], *arguments: object
+    ) -> Callable[..., Result]:
+        """`function(equation, *arguments)` for these shapes, as a function of the arguments that returns NumPy.
+
+        It compiles in the background. Equations that differ only in their numbers share it.
         """
-        structure: Any
-        leaves, structure = jax.tree.flatten(self.model)
-        flat, shape = jax.tree.flatten((leaves, arguments))
-        types = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in flat)
-        label: Any = (name, self.traits, shape, types, str(jax.default_device.value))
-        if label not in _PROGRAMS:
+        leaves, structure = self._flat
 
-            def program(leaves: list[Any], *arguments: Any) -> Any:
-                return function(structure.unflatten(leaves), *arguments)
+        def flat(leaves: list[jax.Array], *arguments: object) -> Result:
+            return function(structure.unflatten(leaves), *arguments)
 
-            _PROGRAMS[label] = compile_tuned(jax.jit(program).lower(leaves, *arguments))
-            if len(_PROGRAMS) > _MOST_PROGRAMS:
-                _PROGRAMS.popitem(last=False)
-        _PROGRAMS.move_to_end(label)
-        executable = _PROGRAMS[label]
-        return lambda *arguments: executable(leaves, *arguments)
+        return functools.partial(program((name, structure), flat, self.hardware, leaves, *arguments), leaves)

@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmc._methods.layout import SMALL_CLOUD
-from jaxmc._solver.assessment import Assessment
+from jaxmc._scheme.keys import GROUPS
+from jaxmc._scheme.samplers import SAMPLERS
+from jaxmc._solver.accuracy.assessment import Assessment, jobs_of, light_jobs
+from jaxmc._solver.accuracy.biases import Particles
+from jaxmc._solver.accuracy.measured import variance_of
 from jaxmc._solver.design import MOST_STEPS, Design, power_of_two
-from jaxmc._solver.executor import Executor
-from jaxmc._solver.extrapolation import variance_of
 from jaxmc._solver.problem import Problem
+from jaxmc._solver.running.executor import Executor
 
-_VARIANCE_RATE = {"random": 1.0, "sobol": 1.35}
-"""Variance is expected to fall as N^-rate. Where Sobol points do better, the next stage sees it."""
 _LARGEST_LEAP = 32
 _LEAP_AND_LOOK = 8
 _COMPILATIONS = {SMALL_CLOUD: 2.0**24, 8 * SMALL_CLOUD: 2.0**29, 64 * SMALL_CLOUD: 2.0**31}
@@ -30,7 +31,7 @@ class Forecast(NamedTuple):
 
 def most_particles(problem: Problem) -> int:
     """The most particles in one replicate. It is the same on every machine, so the answer is too."""
-    words = 3 * math.prod(problem.traits.state) + 12 * problem.traits.noises
+    words = 3 * math.prod(problem.equation.traits.state) + 12 * problem.equation.traits.noises
     return max(1024, min(_MOST_PARTICLES, 1 << (_MOST_WORDS // words).bit_length() - 1))
 
 
@@ -51,18 +52,20 @@ class _Outlook(NamedTuple):
 
 
 def _outlook(now: Assessment) -> _Outlook:
-    rungs = np.array([variance_of(rung) for rung in now.ladder])
-    gaps = np.array([variance_of(now.column - rung) for rung in now.ladder])
-    boost = variance_of(now.heavy + now.ladder[now.design.anchor]) / max(rungs[now.design.anchor], 1e-300)
+    rungs = np.array([variance_of(rung) for rung in now.runs.ladder])
+    gaps = np.array([variance_of(now.column.values - rung) for rung in now.runs.ladder])
+    boost = variance_of(now.heavy + now.runs.ladder[now.design.anchor]) / max(
+        rungs[now.design.anchor], 1e-300
+    )
     biases = {}
     for source, bias in now.biases.items():
         clear = float(bias.clear[-1].max())
-        biases[source] = (clear, float(bias.bound[-1].max()) - clear)
-    return _Outlook(now.design, variance_of(now.column), rungs, gaps, boost, biases)
+        biases[source.name] = (clear, float(bias.bound[-1].max()) - clear)
+    return _Outlook(now.design, variance_of(now.column.values), rungs, gaps, boost, biases)
 
 
-def _with_twice_the_steps(outlook: _Outlook, order: int, any_anchor: bool) -> _Outlook:
-    """The bias falls by the column's order, and differences between runs have half the variance."""
+def _with_twice_the_steps(outlook: _Outlook, pace: float, any_anchor: bool) -> _Outlook:
+    """The bias falls at the column's pace, and differences between runs have half the variance."""
     (clear, noise), top = outlook.biases["steps"], outlook.rungs[0]
     return _Outlook(
         design=outlook.design.with_more_steps(keeping_heavy=any_anchor),
@@ -70,17 +73,17 @@ def _with_twice_the_steps(outlook: _Outlook, order: int, any_anchor: bool) -> _O
         rungs=np.append(top, outlook.rungs),
         gaps=np.append(outlook.gaps[0] / 2, outlook.gaps + outlook.gaps[0] / 4),
         boost=outlook.boost,
-        biases=outlook.biases | {"steps": (clear / 2 ** (order + 1), noise / 2)},
+        biases=outlook.biases | {"steps": (clear / pace, noise / 2)},
     )
 
 
-def _options(design: Design, anchors: int, most: int, pairs: bool) -> tuple[np.ndarray, ...]:
+def _options(design: Design, anchors: int, most: int, with_heavy: bool) -> tuple[np.ndarray, ...]:
     """All anchors, with all light and heavy counts from the present ones up."""
     counts = design.light * 2.0 ** np.arange(max(1, (max(most, design.heavy) // design.light).bit_length()))
     anchor, light, heavy = (part.ravel() for part in np.meshgrid(np.arange(anchors), counts, counts))
     plain = (heavy == light) & (anchor == 0)
     onward = (heavy > design.heavy) | ((heavy == design.heavy) & (plain | (anchor == design.anchor)))
-    keep = onward & (plain | ((heavy >= 2 * light) & (not pairs)))
+    keep = onward & (plain | ((heavy >= 2 * light) & with_heavy))
     return anchor[keep], light[keep], heavy[keep]
 
 
@@ -93,7 +96,9 @@ def _growth(
     heavy: np.ndarray,
 ) -> np.ndarray:
     """For each option, the factor in replicates that meets the target."""
-    design, rate = outlook.design, _VARIANCE_RATE[outlook.design.sampler]
+    design, problem = outlook.design, now.runs.problem
+    # More particles do nothing for the spread between common paths.
+    rate = 0.0 if problem.equation.traits.common_noises else SAMPLERS[design.sampler].variance_rate
     light_share, heavy_share = design.light / light, design.heavy / heavy
     replaced = outlook.rungs[anchor] * outlook.boost * heavy_share**rate
     variance = np.where(heavy == light, outlook.variance, outlook.gaps[anchor]) * light_share**rate
@@ -101,7 +106,7 @@ def _growth(
     variance += np.square(float(now.unseen.max()) * light_share)
     clear, noisy = np.full(len(light), float(now.rounding.max())), np.zeros(len(light))
     for source, (seen, noise) in outlook.biases.items():
-        shrink = light_share if source == "particles" else 1.0
+        shrink = light_share ** Particles.rate(problem) if source == "particles" else 1.0
         clear += seen * shrink
         noisy += noise * np.minimum(shrink, light_share ** (rate / 2))
     # With u = 1/√growth, the squared error is variance u² + (clear + noisy u)².
@@ -115,15 +120,20 @@ def _cheapest(
 ) -> Forecast:
     design, problem = outlook.design, executor.problem
     pairs = problem.pairs(design.ladder[0].plan)
+    with_heavy = (
+        not pairs and not problem.equation.traits.common_noises and SAMPLERS[design.sampler].keeps_identity
+    )
     anchors = min(len(outlook.rungs), len(design.ladder)) if any_anchor and len(design.shares) == 1 else 1
-    anchor, light, heavy = _options(design, anchors, most_particles(problem), pairs)
+    anchor, light, heavy = _options(design, anchors, most_particles(problem), with_heavy)
     more = _growth(now, outlook, target, anchor, light, heavy)
-    light_cost = sum(map(executor.job_cost, design.light_jobs)) * (light / design.light) ** (1 + pairs)
+    light_cost = sum(map(executor.job_cost, light_jobs(problem, design))) * (light / design.light) ** (
+        1 + pairs
+    )
     heavy_cost = executor.job_cost(design.heavy_job) * 2.0 ** (design.anchor - anchor) * heavy / design.heavy
     kept_heavy = (heavy == design.heavy) & (anchor == design.anchor)
     cost = light_cost * (more - (light == design.light))
     cost = design.replicates * (cost + np.where(heavy > light, heavy_cost * (more - kept_heavy), 0))
-    cost += (light == design.light) * executor.cost_of(design)
+    cost += (light == design.light) * executor.cost_of(jobs_of(problem, design), design.replicates)
     # Each larger class of cloud needs its own compiled program.
     compiling = sum(work * (heavy > max(size, design.heavy)) for size, work in _COMPILATIONS.items())
     best = int(np.argmin(cost + compiling))
@@ -144,11 +154,11 @@ def forecast(now: Assessment, target: float, executor: Executor, *, any_anchor: 
     """The least further cost, with these steps or twice as many, given that the present runs are paid for."""
     outlooks = [_outlook(now)]
     if now.design.steps < MOST_STEPS:
-        outlooks.append(_with_twice_the_steps(outlooks[0], now.order, any_anchor))
+        outlooks.append(_with_twice_the_steps(outlooks[0], now.column.pace, any_anchor))
     return min((_cheapest(now, one, target, executor, any_anchor) for one in outlooks), key=lambda f: f.cost)
 
 
-def towards(design: Design, goal: Design) -> Design:
+def towards(problem: Problem, design: Design, goal: Design) -> Design:
     """The next stage. A distant goal rests on rough figures, so part of the way is run first."""
     if goal.steps > design.steps:
         return design.with_more_steps(keeping_heavy=goal.anchor > 0)
@@ -157,6 +167,9 @@ def towards(design: Design, goal: Design) -> Design:
         # More replicates waste nothing, so they go at most half of a long way before another look.
         replicates = min(goal.replicates, max(goal.replicates // 2, design.replicates * 3 // 2))
         replicates = min(max(replicates, design.replicates * 9 // 8), design.replicates * _LEAP_AND_LOOK)
+        if problem.equation.traits.common_noises and replicates > GROUPS:
+            # Each group's common paths are Sobol points, which are most even in powers of two.
+            replicates = max(power_of_two(replicates), 2 * power_of_two(design.replicates / 1.4))
         return design.replace(replicates=replicates + replicates % 2)
     heavy = goal.heavy
     if growth > _LARGEST_LEAP:

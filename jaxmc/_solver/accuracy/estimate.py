@@ -8,9 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmc._equation.plan import Plan, level_steps
-from jaxmc._solver.assessment import assess
+from jaxmc._methods.richardson import aligned
+from jaxmc._solver.accuracy.assessment import Assessment, assess
+from jaxmc._solver.accuracy.measured import Measured
 from jaxmc._solver.design import Design, Job
-from jaxmc._solver.tally import Tally
+from jaxmc._solver.questions import Final, Times
+from jaxmc._solver.running.tally import Tally
 
 
 class Levels(NamedTuple):
@@ -20,7 +23,7 @@ class Levels(NamedTuple):
     array observable, each figure is of the entry where it is largest.
 
     Attributes:
-        steps: Euler steps.
+        steps: time steps.
         particles: particles in each replicate.
         mean: the mean of the level's correction to the one before; on the first level, of the value.
         variance: the variance of that for one particle.
@@ -48,13 +51,20 @@ class Iterations(NamedTuple):
 class Estimate:
     """Arrays are by time and entry, with the entries flattened."""
 
+    times: np.ndarray
+    """For a stationary state, those of the run and then infinity, where the value stands."""
     path: np.ndarray
     path_error: np.ndarray
+    allowed: np.ndarray
+    """The error allowed at each time that the tolerance covers."""
+    excess: float
+    """The largest ratio of an error to that."""
+    samples: np.ndarray
+    """Independent estimates of all that it covers, by group, time and entry."""
     sources: dict[str, np.ndarray]
-    """The error at the horizon, by source."""
+    """The error of the last value, by source."""
     plan: Plan
     replicates: int
-    groups: int
     levels: Levels
     iterations: Iterations
     cost: float = 0.0
@@ -65,10 +75,10 @@ class Estimate:
 
 def _ladder_levels(design: Design, tallies: Mapping[Job, Tally]) -> Levels:
     jobs = design.ladder[::-1]
-    means = [0.0, *(tallies[job].ends.mean(0) for job in jobs)]
-    values = [0.0, *(tallies[job].glance.values.astype(float) for job in jobs)]
+    means = [0.0, *(tallies[job].held()[-1].mean(0) for job in jobs)]
+    values = [0.0, *(tallies[job].final.values for job in jobs)]
     changes = [np.ravel(np.subtract(fine, coarse)) for coarse, fine in itertools.pairwise(means)]
-    masses = tallies[jobs[0]].glance.masses
+    masses = tallies[jobs[0]].final.masses
 
     def variance(samples: np.ndarray) -> float:
         return np.average(np.square(samples - np.average(samples, 0, masses)), 0, masses).max()
@@ -83,22 +93,41 @@ def _ladder_levels(design: Design, tallies: Mapping[Job, Tally]) -> Levels:
     )
 
 
-def estimate_of(design: Design, tallies: Mapping[Job, Tally], order: int) -> Estimate:
-    """The estimate at all recorded times, with one order of extrapolation."""
-    found = assess(design, tallies, whole_path=True)[order]
-    plan = design.plan(design.heavy).replace(extrapolation=order)
+def _path(now: Assessment) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Times, values and errors."""
+    runs, design, question = now.runs, now.design, now.runs.problem.question
+    if isinstance(question, Final):
+        whole = assess(dataclasses.replace(runs, whole_path=True))[now.column.terms]
+        times = np.linspace(0, design.horizon, len(whole.error))
+        return times, whole.samples.mean(1) * runs.allowed, whole.error * runs.allowed
+    value, error = (
+        part.reshape(runs.allowed.shape) * runs.allowed for part in (now.samples.mean(1), now.error)
+    )
+    if isinstance(question, Times):
+        return question.times, value, error
+    fine, coarse = aligned([runs.tallies[job].paths() for job in design.ladder[:2]])
+    times = np.append(np.linspace(0, design.horizon, len(fine)), np.inf)
+    on_the_way = np.hypot(Measured.of(fine).noise, Measured.of(fine - coarse).size)
+    return times, np.concatenate([fine.mean(1), value]), np.concatenate([on_the_way, error])
+
+
+def estimate_of(now: Assessment) -> Estimate:
+    """The estimate at all reported times, in the answer's own units."""
+    design, tallies, allowed = now.design, now.runs.tallies, now.runs.allowed
+    plan = design.plan(design.heavy).replace(extrapolation=now.column.terms)
     values, means, variances = tallies[design.heavy_job].diagnostics()
     if plan.levels == 1:
         levels = _ladder_levels(design, tallies)
     else:
         levels = Levels(np.array(level_steps(plan)), np.array(plan.particles[-1]), means[-1], variances[-1])
     return Estimate(
-        path=found.value,
-        path_error=found.error,
-        sources={source: part[-1] for source, part in found.sources.items()},
+        *_path(now),
+        allowed=allowed,
+        excess=now.worst,
+        samples=now.samples[-1].reshape(-1, *allowed.shape) * allowed,
+        sources={source: (part.reshape(allowed.shape) * allowed)[-1] for source, part in now.sources.items()},
         plan=plan,
         replicates=design.replicates,
-        groups=found.groups,
         levels=levels,
         iterations=Iterations(values, variances),
     )

@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 
-from jaxmc._solver.assessment import Assessment
+from jaxmc._solver.accuracy.assessment import Assessment
+from jaxmc._solver.accuracy.measured import variance_of
 from jaxmc._solver.design import Design
-from jaxmc._solver.extrapolation import variance_of
 
 _FEWEST_LEVELS = 3
 
@@ -18,8 +18,8 @@ def multilevel(now: Assessment) -> Design:
     the law, and what Sobol points gain.
     """
 
-    plain = [variance_of(rung) for rung in now.ladder]
-    gaps = [variance_of(fine - coarse) for fine, coarse in itertools.pairwise(now.ladder)]
+    plain = [variance_of(rung) for rung in now.runs.ladder]
+    gaps = [variance_of(fine - coarse) for fine, coarse in itertools.pairwise(now.runs.ladder)]
 
     def table(levels: int) -> tuple[np.ndarray, np.ndarray]:
         costs = 2.0 ** np.arange(levels) * np.where(np.arange(levels), 1.5, 1.0)

@@ -4,11 +4,11 @@ import math
 import time
 
 from jaxmc._errors import ModelError
-from jaxmc._solver.executor import Executor
 from jaxmc._solver.options import Options
+from jaxmc._solver.running.executor import Executor
 
 _ABSURD_COST = 1e13
-"""For one CPU device: days of work. An accelerator may take a hundred times as much."""
+"""For one CPU device: days of work."""
 _SURE_OF_FORECAST = 1e8
 """A forecast from less work than this is too rough to refuse a job on."""
 
@@ -23,7 +23,9 @@ class Budget:
     def has_time(self, seconds: float = 0.0) -> bool:
         if math.isinf(self._deadline):
             return True
-        return bool(self._options.devices.agreed(self._deadline - time.perf_counter() - seconds) > 0)
+        return bool(
+            self._executor.problem.hardware.agreed(self._deadline - time.perf_counter() - seconds) > 0
+        )
 
     def exceeded_by(self, cost: float) -> str:
         """The limit that further work of this cost would break, if any."""
@@ -34,14 +36,14 @@ class Budget:
             return f"max_seconds={options.max_seconds:g} ran out"
         return ""
 
-    def refuse_absurd(self, cost: float, error: float) -> None:
+    def refuse_absurd(self, cost: float, error: float, tol: float) -> None:
         """Without a budget, do not start on work that would never end."""
         options, executor = self._options, self._executor
-        limit = _ABSURD_COST * options.devices.count * (1 if options.devices.on_cpu else 100)
+        limit = _ABSURD_COST * executor.problem.hardware.count * executor.problem.hardware.tuning.speed
         if not options.has_budget and cost > limit and executor.cost > min(_SURE_OF_FORECAST, 1e22 / cost):
             raise ModelError(
-                f"tol={options.tol:g} would take about {cost:.1g} particle steps, or "
+                f"tol={tol:g} would take about {cost:.1g} particle steps, or "
                 f"{cost * executor.seconds_per_cost / 86400:.2g} days here; the error so far is {error:.2g}. "
-                "tol is absolute, in the observable's units. Raise it, or set max_seconds to get the best "
-                "answer within that time."
+                "tol is absolute, in the observable's units, and rtol cannot hold a value of 0. Raise tol,"
+                " or set max_seconds to get the best answer within that time."
             )

@@ -1,0 +1,1 @@
+"""Measuring the error: noise, and each bias."""

@@ -1,0 +1,185 @@
+"""The protocol of a bias: cheaper runs that show it, and a refinement that lessens it. And four that follow it."""
+
+import abc
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from jaxmc._equation.plan import ITERATED
+from jaxmc._interactions.grid import Grid
+from jaxmc._scheme.samplers import SAMPLERS
+from jaxmc._solver.accuracy.extrapolation import Column
+from jaxmc._solver.accuracy.measured import Measured, Runs
+from jaxmc._solver.design import FEWEST_PARTICLES, FEWEST_REPLICATES, MOST_STEPS, Design, Job
+from jaxmc._solver.problem import Problem
+from jaxmc._solver.questions import Final
+
+_COMPANION_STEPS = 8
+_MOST_ITERATIONS = 128
+
+
+class Exhausted(Exception):
+    """A bias that cannot be lessened. The message says why."""
+
+
+class Unsettled(Exhausted):
+    """An iteration that does not settle, which the particle system does not need to."""
+
+
+class Bias(abc.ABC):
+    """One source of systematic error."""
+
+    name: ClassVar[str]
+    share: ClassVar[float | None]
+    """Of the tolerance, above which it is refined. None if it falls as particles are added."""
+    comes_first: ClassVar[bool] = False
+    """Whether the other biases mean little until this one is small."""
+
+    def applies(self, problem: Problem, design: Design) -> bool:
+        return True
+
+    def companions(self, problem: Problem, design: Design) -> list[Job]:
+        """The runs, besides the ladder, that show it."""
+        return []
+
+    @abc.abstractmethod
+    def measure(self, runs: Runs, column: Column) -> Measured:
+        """What is left of it in the answer that this column gives."""
+
+    def refined(self, problem: Problem, design: Design, any_anchor: bool) -> Design:
+        """A design with less of it. Raises `Exhausted` if there is none."""
+        raise NotImplementedError
+
+    def symptom(self, runs: Runs) -> str:
+        """What the user should know, if it is what keeps the answer from the tolerance."""
+        return ""
+
+
+def _cheap_rung(design: Design) -> Job:
+    """The coarsest rung that behaves like the finest."""
+    enough = [job for job in design.ladder[:4] if job.plan.finest_steps * design.order >= _COMPANION_STEPS]
+    return enough[-1]
+
+
+class Steps(Bias):
+    """Of the time step. The ladder shows it."""
+
+    name, share = "steps", 0.4
+
+    def measure(self, runs: Runs, column: Column) -> Measured:
+        if not runs.whole_path:
+            return column.bias
+        return Measured(*(_widened(part, 2 ** (column.terms + 1)) for part in column.bias))
+
+    def refined(self, problem: Problem, design: Design, any_anchor: bool) -> Design:
+        if design.steps >= MOST_STEPS:
+            raise Exhausted(f"{MOST_STEPS} steps, the most that solve takes, leave too much bias")
+        return design.with_more_steps(keeping_heavy=any_anchor)
+
+
+def _widened(bias: np.ndarray, reach: int) -> np.ndarray:
+    """Between the ends, the largest bias nearby, because coarse runs are only interpolated there."""
+    padded = np.pad(bias, ((reach, reach), (0, 0)), mode="edge")
+    nearby = np.fmax.reduce(np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1, axis=0), -1)
+    return np.concatenate([bias[:1], nearby[1:-1], bias[-1:]])
+
+
+class Particles(Bias):
+    """Of a finite system. Smaller systems show it."""
+
+    name, share = "particles", None
+
+    @staticmethod
+    def rate(problem: Problem) -> float:
+        """It falls as N^-rate. A kink in the statistic, as |z| has at 0, turns the mean's noise into bias."""
+        statistic = problem.equation.statistic
+        return 0.5 if statistic is not None and statistic.rough("mean") else 1.0
+
+    def rung(self, problem: Problem, design: Design) -> Job:
+        """A flux is noisier the shorter the steps are."""
+        feels_steps = any(one.needs_losses for one in problem.equation.interactions)
+        return design.ladder[1] if feels_steps else _cheap_rung(design)
+
+    def companions(self, problem: Problem, design: Design) -> list[Job]:
+        """Two halves, whose noise cancels the whole's. Sorted noise does not, so one far smaller system serves."""
+        rung, cancels = self.rung(problem, design), SAMPLERS[design.sampler].keeps_identity
+        part = rung.varied(
+            particles=[[n // (2 if cancels else 8) for n in row] for row in rung.plan.particles]
+        )
+        return [part, part._replace(second_half=True)] if cancels else [part]
+
+    def measure(self, runs: Runs, column: Column) -> Measured:
+        design, rate = runs.design, self.rate(runs.problem)
+        rung, parts = self.rung(runs.problem, design), self.companions(runs.problem, design)
+        ratio = rung.plan.particles[0][0] / parts[0].plan.particles[0][0]
+        # Only the heavy run's bias is left if the light runs cancel.
+        rows = (design.heavy_job.plan.particles[-1], design.ladder[0].plan.particles[-1])
+        left = max(light / heavy for heavy, light in zip(*rows, strict=False))
+        left = 1.0 if column.terms or design.anchor else left
+        return Measured.of(runs.change(rung, parts)).times(left**rate / (ratio**rate - 1))
+
+
+def offers_grid(problem: Problem, resolution: int = 0) -> bool:
+    """Whether a grid of this resolution serves some interaction, and each that cannot do without."""
+    interactions, state = problem.equation.interactions, problem.equation.traits.state
+    offers = [len(one.grid_cells(state)) > resolution for one in interactions]
+    return any(offers) and all(
+        offer or one.exact_pairs for offer, one in zip(offers, interactions, strict=True)
+    )
+
+
+def on_grid(problem: Problem, design: Design, grid: Grid | None) -> Design:
+    """With the direct sum, the particle systems start small again."""
+    moved = design.replace(grid=grid if grid is not None and offers_grid(problem, grid.resolution) else None)
+    if moved.grid is None and not all(one.exact_pairs for one in problem.equation.interactions):
+        raise Exhausted("the finest grid leaves too much bias")
+    if problem.pairs(moved.ladder[0].plan):
+        return moved.with_particles(FEWEST_PARTICLES).replace(replicates=FEWEST_REPLICATES)
+    return moved
+
+
+class Cells(Bias):
+    """Of a grid's cells and range, a smoothing or a batch. A run on a degraded grid shows it."""
+
+    name, share = "grid", 0.12
+
+    def applies(self, problem: Problem, design: Design) -> bool:
+        return design.grid is not None
+
+    def companions(self, problem: Problem, design: Design) -> list[Job]:
+        return [_cheap_rung(design).varied(grid=design.grid and design.grid.degraded())]
+
+    def measure(self, runs: Runs, column: Column) -> Measured:
+        return Measured.of(runs.change(_cheap_rung(runs.design), self.companions(runs.problem, runs.design)))
+
+    def refined(self, problem: Problem, design: Design, any_anchor: bool = False) -> Design:
+        """The next resolution, or the direct sum after the last."""
+        return on_grid(problem, design, design.grid and design.grid.refined())
+
+
+class Iterations(Bias):
+    """Of stopping the Picard iteration. A run with fewer iterations shows it."""
+
+    name, share, comes_first = "iterations", 0.25, True
+
+    def applies(self, problem: Problem, design: Design) -> bool:
+        return design.method in ITERATED
+
+    def companions(self, problem: Problem, design: Design) -> list[Job]:
+        # With K steps the plain iteration is exact after K rounds, so few steps would flatter it.
+        least = min(design.steps, max(16, 2 * design.warm_iterations))
+        rung = [job for job in design.ladder if job.plan.finest_steps >= least][-1]
+        return [rung._replace(skipped=2 + design.warm_iterations // 8)]
+
+    def measure(self, runs: Runs, column: Column) -> Measured:
+        """The error changes sign along a path, so its largest counts at the end too."""
+        (short,) = self.companions(runs.problem, runs.design)
+        whole = Runs(runs.problem, runs.design, runs.tallies, isinstance(runs.problem.question, Final))
+        bias = Measured.of(whole.values(short._replace(skipped=0)) - whole.values(short))
+        return Measured(*(np.fmax.reduce(part, 0, keepdims=True) for part in bias))
+
+    def refined(self, problem: Problem, design: Design, any_anchor: bool) -> Design:
+        if design.iterations >= _MOST_ITERATIONS:
+            raise Unsettled("did not settle")
+        return design.replace(iterations=min(4 * math.ceil(design.iterations * 1.4 / 4), _MOST_ITERATIONS))

@@ -1,0 +1,104 @@
+"""The time-step bias of each column of Romberg's table, from a ladder of complete runs."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmc._equation.equation import Equation
+from jaxmc._methods.richardson import extrapolated
+from jaxmc._solver.accuracy.measured import Measured
+from jaxmc._solver.questions import Paths
+
+_FASTEST_DECAY = {1: 2.0, 2: 3.0, 3: 4.0, 4: 4.0}
+"""By order, the most that a halving of the step is trusted to divide the bias by."""
+_SLOWEST_DECAY = 1.03
+_ORDER_SLACK = 1.3
+
+
+class Trust(NamedTuple):
+    """By how much a halving of the step is taken to divide the bias, as far as the equation's form tells."""
+
+    unseen: float = math.inf
+    """Where the runs cannot tell."""
+    most: float = math.inf
+    """Whatever they seem to show."""
+
+    @classmethod
+    def of(cls, equation: Equation) -> "Trust":
+        """A jump in the noise leaves order ½, which coarse runs can hide. A root or a kink in it may."""
+        inputs = ("x", "m") if any(one.pointwise for one in equation.interactions) else ("x",)
+        noises = [one for one in (equation.diffusion, equation.common_diffusion) if one is not None]
+        if any(one.jumps(*inputs) for one in noises):
+            return cls(math.sqrt(2), math.sqrt(2))
+        if any(one.rough("x") for one in noises):
+            return cls(math.sqrt(2))
+        rough = equation.drift.rough(*inputs) or any(one.is_rough for one in equation.interactions)
+        return cls(2.0) if rough or equation.events or equation.traits.common_noises else cls()
+
+    @property
+    def is_smooth(self) -> bool:
+        return math.isinf(self.unseen)
+
+
+class Column(NamedTuple):
+    """The finest entry of a column."""
+
+    terms: int
+    """How many terms of the bias it removes."""
+    values: Paths
+    bias: Measured
+    pace: float
+    """What twice the steps are expected to divide the bias by."""
+
+
+def ratios(later: Measured, earlier: Measured, rounding: float = 0.0) -> tuple[float, float]:
+    """By how much a change shrank, at least and at most. A later change that is lost in the noise sets no most."""
+    (size, noise), (before, before_noise) = later.norms(), earlier.norms()
+    least = (before - 2 * before_noise) / (size + 2 * noise + rounding + 1e-300)
+    sure = size - 2 * noise - rounding
+    return least, (before + 2 * before_noise) / sure if sure > 0 else np.inf
+
+
+def _remaining(
+    column: Sequence[Paths], order: int, plain: bool, trust: Trust, rounding: float
+) -> tuple[Measured, float, bool]:
+    """The bias of a column's finest entry, its pace, and whether the changes shrink at the full order.
+
+    The bias is the sum of all further changes, if they go on shrinking by a ratio ρ: Δ / (ρ - 1).
+    A change can be small because two terms cancel. So Δ counts as no less than the change before it
+    would give at the pace seen until then, and a change of sign is trusted for first order only.
+    """
+    changes = [fine - coarse for fine, coarse in itertools.pairwise(column)]
+    last, before, *older = map(Measured.of, changes)
+    full, slow = 2.0**order, min(2.0, trust.unseen)
+    pace = min(max(ratios(before, older[0], rounding)[1], slow), full) if older else full
+    least, most = ratios(last, before, rounding)
+    if most < 4 * full and np.vdot(changes[0][-1].mean(0), changes[1][-1].mean(0)) < 0:
+        pace = max(slow, pace / 2)
+    (size, noise), (earlier, earlier_noise) = last.norms(), before.norms()
+    on_pace = max(size - noise, earlier / pace) <= _ORDER_SLACK * earlier / full
+    pace = min(pace, trust.most)
+    decay = min(max(most, _SLOWEST_DECAY), pace, _FASTEST_DECAY[order], max(least, trust.unseen))
+    change = np.maximum(last.size, before.size / pace)
+    # The plain runs are used when no order shows through the noise, and then the noise may hide bias.
+    bias = Measured(np.hypot(change, last.noise) if plain else change, last.noise).times(1 / (decay - 1))
+    return bias, full if trust.is_smooth else decay, on_pace and earlier > 3 * earlier_noise + rounding
+
+
+def columns(ladder: Sequence[Paths], order: int, trust: Trust, rounding: float) -> list[Column]:
+    """Each column that the measured order supports, for a scheme of this order.
+
+    The runs are by time, group and entry, finest first. A column is supported if the changes in the one
+    before stand out from the noise and shrink at about its full order, or faster.
+    """
+    found = []
+    for terms in range(min(len(ladder) - 2, len(_FASTEST_DECAY) + 1 - order)):
+        column = extrapolated(ladder[: terms + 4], terms, order)
+        bias, pace, supports_next = _remaining(column, order + terms, not terms, trust, rounding)
+        found.append(Column(terms, column[0], bias, pace))
+        if not supports_next:
+            break
+    return found

@@ -1,0 +1,1 @@
+"""The law and the mean field of a solved model."""

@@ -1,0 +1,99 @@
+"""What "auto" means, and where the search starts."""
+
+import math
+
+from jaxmc._equation.plan import ITERATED
+from jaxmc._errors import ModelError
+from jaxmc._interactions.grid import Grid
+from jaxmc._methods.layout import WIDE, first_block, width
+from jaxmc._methods.refusals import against_sorting, check_plan
+from jaxmc._scheme.steps import SCHEMES, noise_reads_state
+from jaxmc._solver.accuracy.biases import offers_grid, on_grid
+from jaxmc._solver.accuracy.extrapolation import Trust
+from jaxmc._solver.design import FEWEST_PARTICLES, Design
+from jaxmc._solver.options import Options
+from jaxmc._solver.planning.stability import Stabiliser
+from jaxmc._solver.problem import Problem
+from jaxmc._solver.questions import Stationary
+from jaxmc._solver.running.batch import compile_job
+from jaxmc._solver.running.pilot import misfit_program
+
+_MOST_ITO_NOISES = 4
+_GRID_MISFIT = 0.1
+
+
+def _scheme(problem: Problem, options: Options) -> str:
+    """Second order where the coefficients are smooth, and Itô's terms are few."""
+    equation = problem.equation
+    if options.scheme != "auto":
+        return options.scheme
+    cheap = not noise_reads_state(equation) or equation.traits.noises <= _MOST_ITO_NOISES
+    return (
+        "second-order"
+        if options.method in ("auto", "particles") and cheap and Trust.of(equation).is_smooth
+        else "euler"
+    )
+
+
+def _sampler(problem: Problem, options: Options, method: str) -> str:
+    """Sorted noise where Sobol points gain least: in the long run."""
+    if options.sampler != "auto":
+        return options.sampler
+    pays = method == "particles" and isinstance(problem.question, Stationary)
+    return "sorted" if pays and not against_sorting(problem.equation, method) else "sobol"
+
+
+def _sized(problem: Problem, design: Design) -> Design:
+    plan = design.plan(FEWEST_PARTICLES)
+    small = design.method != "particles" or width(problem.equation) > WIDE or problem.pairs(plan)
+    return design if small else design.with_particles(first_block(plan))
+
+
+def _fitted(problem: Problem, design: Design, stabiliser: Stabiliser) -> Design:
+    """On the coarsest grid around a pilot run that agrees roughly with the direct sum."""
+    unit = (1.0,) * math.prod(problem.equation.traits.state)
+    # The programs need only the grid's shape, so they can compile while the pilot does.
+    stand_in = Grid(unit, unit, unit, unit)
+    misfit = misfit_program(problem, stand_in)
+    compile_job(problem, _sized(problem, design.replace(grid=stand_in)).heavy_job)
+    design, seen = stabiliser.resolved(design), stabiliser.pilot(design.horizon)
+    grid = Grid.around(seen.clouds)
+    while offers_grid(problem, grid.resolution) and misfit(grid, seen) > _GRID_MISFIT:
+        grid = grid.replace(resolution=grid.resolution + 1)
+        misfit = misfit_program(problem, grid)
+    return on_grid(problem, design, grid)
+
+
+def first_design(problem: Problem, options: Options, stabiliser: Stabiliser) -> Design:
+    equation, method = problem.equation, "particles" if options.method == "auto" else options.method
+    iterated, scheme, endless = (
+        method in ITERATED,
+        _scheme(problem, options),
+        isinstance(problem.question, Stationary),
+    )
+    design = Design(
+        method=method,
+        sampler=_sampler(problem, options, method),
+        scheme=scheme,
+        relaxation=options.relaxation if iterated else 1.0,
+        jitter=equation.traits.uses_time,
+        tamed=bool(options.tamed),
+        iterations=1 if not iterated else 6 if options.relaxation == 1 else 16,
+        horizon=1.0 if endless else float(equation.horizon),
+        steps=16 // SCHEMES[scheme].order,
+    ).without_rungs_below(problem.question.fewest_steps)
+    check_plan(equation, design.plan(FEWEST_PARTICLES))
+    gridded, watched = options.grid and offers_grid(problem), endless or design.tamed or bool(equation.events)
+    if not gridded and (smoothed := [one for one in equation.interactions if not one.exact_pairs]):
+        raise ModelError(
+            f"{type(smoothed[0]).__name__} is computed on a grid, which grid=False forbids. Leave it out."
+        )
+    if gridded or watched:
+        stabiliser.prepare()
+    if watched and not gridded:
+        compile_job(problem, _sized(problem, design).heavy_job)
+    if endless:
+        design = design.replace(horizon=stabiliser.relaxation_time())
+    if gridded:
+        return _sized(problem, _fitted(problem, design, stabiliser))
+    return _sized(problem, stabiliser.resolved(design) if watched else design)

@@ -1,0 +1,61 @@
+"""What to run next: first remove the biases that stand out from the noise, then add samples."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jaxmc._solver.accuracy.assessment import Assessment
+from jaxmc._solver.accuracy.biases import Bias, Exhausted
+from jaxmc._solver.design import Design
+from jaxmc._solver.planning.forecast import forecast, towards
+from jaxmc._solver.planning.levels import multilevel
+from jaxmc._solver.running.executor import Executor
+
+ACCEPTED = 0.85
+"""An estimate is accepted at this share of the tolerance, because its error is estimated too."""
+
+_AIM = 0.8
+_BIAS = 0.55
+
+
+class Stage(NamedTuple):
+    """The next design, and the cost that is expected from here on."""
+
+    design: Design
+    remaining_cost: float = 0.0
+
+
+def _clear(now: Assessment) -> dict[Bias, float]:
+    return {bias: float(measured.clear[-1].max()) for bias, measured in now.biases.items() if bias.share}
+
+
+def _finer(now: Assessment, tol: float, any_anchor: bool) -> Design:
+    """Less of each bias that is over its share, or else of the one that is nearest to it."""
+    excess = {bias: size / ((bias.share or 1) * tol) for bias, size in _clear(now).items()}
+    chosen = [bias for bias, ratio in excess.items() if ratio >= min(1, max(excess.values()))]
+    design = now.design
+    for bias in [bias for bias in chosen if bias.comes_first][:1] or chosen[::-1]:
+        design = bias.refined(now.runs.problem, design, any_anchor)
+    return design
+
+
+def refine(choices: Sequence[Assessment], tol: float, executor: Executor, *, any_anchor: bool) -> Stage:
+    """The next stage on the way to `tol` times the error allowed, given each order of extrapolation.
+
+    Raises:
+        Exhausted: if there is none.
+    """
+
+    def bias(now: Assessment) -> float:
+        return sum(_clear(now).values()) + float(now.rounding.max())
+
+    if min(map(bias, choices)) > _BIAS * tol:
+        return Stage(_finer(min(choices, key=bias), tol, any_anchor))
+    design = choices[0].design
+    if design.wants_levels:
+        return Stage(multilevel(choices[0]))
+    forecasts = [forecast(now, _AIM * tol, executor, any_anchor=any_anchor) for now in choices]
+    goal, cost = min(forecasts, key=lambda found: found.cost)
+    if math.isinf(cost):
+        raise Exhausted("the largest particle system that solve runs leaves too much bias")
+    return Stage(towards(executor.problem, design, goal), cost)

@@ -1,0 +1,134 @@
+"""Finding a design whose runs stay finite and resolve the model."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxmc._equation.plan import ITERATED
+from jaxmc._errors import SolveError
+from jaxmc._solver.accuracy.biases import Cells, offers_grid
+from jaxmc._solver.accuracy.measured import Runs
+from jaxmc._solver.design import FEWEST_RUNGS, MOST_STEPS, Design, power_of_two
+from jaxmc._solver.options import Options
+from jaxmc._solver.planning.failures import check_start, failure, rare_failure
+from jaxmc._solver.planning.resolution import past_singularities, path_moves, states_part, tail_moves
+from jaxmc._solver.problem import Problem
+from jaxmc._solver.running.pilot import Pilot, pilot_program
+
+_PATIENT_STEPS = 1024
+"""A fault that this many steps do not cure is the model's."""
+_FIRST_RELAXATIONS = 14.6
+"""The first run towards a stationary state lasts this many of the drift's time scales. A round number
+would record a periodic model always at one phase."""
+
+
+def _bulk_overshoot(seen: Pilot) -> float:
+    """hλ for most particles at most times. A jump in the drift, or a far tail, does not count."""
+    return float(np.quantile(np.nan_to_num(seen.overshoots, posinf=1e30), 0.75))
+
+
+class Stabiliser:
+    """Proposes another design whenever the runs of one cannot be trusted."""
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self.problem, self.options = problem, options
+        self.notes: list[str] = []
+        self._pilots: dict[float, tuple[Pilot, float]] = {}
+
+    @functools.cached_property
+    def _run_pilot(self) -> Callable[[float, int, int], Pilot]:
+        return pilot_program(self.problem)
+
+    def prepare(self) -> Callable[[float, int, int], Pilot]:
+        """Start compiling the pilot."""
+        return self._run_pilot
+
+    def _piloted(self, horizon: float) -> tuple[Pilot, float]:
+        """A pilot with enough steps to resolve the model, and λT; or the error that says why there is none."""
+        steps = 16
+        while horizon not in self._pilots:
+            seen = self._run_pilot(horizon, steps, 0)
+            check_start(self.problem, seen)
+            failed, overshoot = seen.reached < steps, _bulk_overshoot(seen)
+            if failed and (steps >= _PATIENT_STEPS * (1 + 15 * (overshoot > 1)) or not seen.reached):
+                raise failure(seen, horizon, steps)
+            if not failed and overshoot <= 1:
+                self._pilots[horizon] = seen, steps * overshoot
+            elif steps >= MOST_STEPS // 4:
+                raise SolveError(
+                    f"The model is too stiff for an explicit scheme: it changes at a rate of about "
+                    f"{overshoot * steps / horizon:.3g}, which {MOST_STEPS} steps do not "
+                    "resolve. Shorten the horizon, or replace the fastest variable by its equilibrium."
+                )
+            steps = min(steps * max(power_of_two(min(overshoot, 8)), 4 if failed else 2), MOST_STEPS // 4)
+        return self._pilots[horizon]
+
+    def pilot(self, horizon: float) -> Pilot:
+        return self._piloted(horizon)[0]
+
+    def relaxation_time(self) -> float:
+        """A first guess at how long the model takes to settle. A drift that does not change gives no clue."""
+        rate = self._piloted(1.0)[1]
+        return _FIRST_RELAXATIONS / (rate if rate > 1e-6 else 4.0)
+
+    def _resolving_steps(self, design: Design) -> int:
+        return power_of_two(self._piloted(design.horizon)[1])
+
+    def resolved(self, design: Design) -> Design:
+        """Without the rungs whose steps are longer than the model's time scale."""
+        return design.without_rungs_below(self._resolving_steps(design))
+
+    def as_particles(self, design: Design, reason: str) -> Design:
+        """The classical particle system, whose measure is always a probability."""
+        self.notes.append(f"{design.method} {reason}, so the particle system ran in its place.")
+        plain = design.replace(method="particles", iterations=1, relaxation=1.0, shares=(1.0,))
+        return plain.with_particles(design.light)
+
+    def _if_too_coarse(self, runs: Runs) -> Design | None:
+        """A multilevel design has passed these checks as a pilot."""
+        design, finest = runs.design, [runs.tallies[job] for job in runs.design.ladder[:2]]
+        if len(design.shares) > 1:
+            return None
+        if not self._pilots and states_part(*finest) and (resolved := self.resolved(design)) != design:
+            return resolved
+        if (tail_moves(*finest) or path_moves(runs)) and design.steps < _PATIENT_STEPS:
+            return design.with_more_steps()
+        return past_singularities(runs)
+
+    def remedy(self, runs: Runs) -> Design | None:
+        """Another design to try, or None if these runs are sound."""
+        design, failed = runs.design, [tally for tally in runs.tallies.values() if not tally.finite]
+        if not failed:
+            return self._if_too_coarse(runs)
+        worst = max(failed, key=lambda tally: tally.job.plan.finest_steps)
+        steps, multilevel = worst.job.plan.finest_steps, worst.job.plan.levels > 1
+        if steps << FEWEST_RUNGS < design.steps and not multilevel:
+            return design.without_rungs_below(2 * steps)
+        if (resolved := self.resolved(design)) != design:
+            return resolved
+        overshoots, resolving = (
+            np.nan_to_num(self.pilot(design.horizon).overshoots),
+            self._resolving_steps(design),
+        )
+        uneven = overshoots.max() > 2 * np.median(overshoots)
+        if uneven and not design.tamed and self.options.tamed is None and not worst.states_finite:
+            return design.replace(tamed=True)
+        if multilevel and len(design.shares) > FEWEST_RUNGS:
+            return design.without_rungs_below(2 * worst.job.plan.steps)
+        ample = steps >= max(32, 4 * resolving)
+        if multilevel or (ample and design.method in ITERATED):
+            return self.as_particles(design, "did not stay finite")
+        if ample and design.order > 1 and self.options.scheme == "auto":
+            # The second-order step looks at points that no particle reaches, which may be out of the domain.
+            return design.replace(scheme="euler")
+        if steps >= max(_PATIENT_STEPS, 16 * resolving) or design.steps >= MOST_STEPS:
+            raise rare_failure(worst, self._run_pilot)
+        exact = all(one.exact_pairs for one in self.problem.equation.interactions)
+        if (
+            design.grid is not None
+            and ample
+            and (exact or offers_grid(self.problem, design.grid.resolution + 1))
+        ):
+            return Cells().refined(self.problem, design)
+        return design.without_rungs_below(2 * steps)

@@ -1,0 +1,1 @@
+"""Running jobs: compiled programs, replicates and their sums."""
