@@ -4,7 +4,6 @@ import contextlib
 import sys
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 
@@ -12,6 +11,14 @@ _PATIENCE = 2.0
 """Seconds after which a run counts as long."""
 _REDRAW = 0.1
 _WIDTH = 24
+
+
+def in_terminal() -> bool:
+    """Whether stderr is a terminal. In a windowed or embedded Python it may be None, closed or a stand-in."""
+    try:
+        return sys.stderr.isatty()
+    except (AttributeError, ValueError):
+        return False
 
 
 def _in_notebook() -> bool:
@@ -29,7 +36,7 @@ def _terminal_bar(stack: contextlib.ExitStack, title: str) -> Callable[[float, s
         *columns,
         TextColumn("{task.description}", markup=False),
         console=Console(stderr=True),
-        transient=sys.stderr.isatty(),
+        transient=in_terminal(),
         redirect_stdout=False,
     )
     task = stack.enter_context(bar).add_task("", total=1.0)
@@ -40,7 +47,7 @@ def _notebook_bar(stack: contextlib.ExitStack, title: str) -> Callable[[float, s
     """Plain text that is rewritten in place, which needs no widgets."""
     from IPython.display import display
 
-    handle: Any = display({"text/plain": title}, raw=True, display_id=True)
+    handle = display({"text/plain": title}, raw=True, display_id=True)
     stack.callback(handle.update, {"text/plain": ""}, raw=True)
 
     def draw(fraction: float, text: str) -> None:
@@ -54,7 +61,7 @@ def _notebook_bar(stack: contextlib.ExitStack, title: str) -> Callable[[float, s
 def progress_bar(enabled: bool | None, title: str) -> Iterator[Callable[[float, str], None]]:
     """Yields `report(fraction, text)`. With None, a bar appears in a long run that someone is watching."""
     notebook = _in_notebook()
-    shown = (notebook or sys.stderr.isatty()) if enabled is None else enabled
+    shown = (notebook or in_terminal()) if enabled is None else enabled
     due = time.monotonic() + (_PATIENCE if enabled is None else 0.0)
     draw = None
     with contextlib.ExitStack() as stack:
