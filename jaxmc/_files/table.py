@@ -2,12 +2,14 @@
 
 import dataclasses
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from jaxmc._errors import ModelError
 from jaxmc._files.encoding import read_text
+from jaxmc._files.entries import match_columns
 from jaxmc._files.table_columns import Columns, assign_columns, plain_name
 from jaxmc._files.table_numbers import Cell, is_missing, read_numbers
 from jaxmc._files.table_rows import Table, split_table
@@ -28,6 +30,19 @@ class ObservedTable:
     """Standard errors of shape (n, k), NaN exactly where `values` is, or None if the file has none."""
     names: tuple[str, ...]
     """The k names in lower case, with single spaces between their words."""
+
+    def arranged(self, labels: Sequence[str]) -> "ObservedTable":
+        """The table with a column for each label, in their order. One that the file lacks is empty."""
+        places = match_columns(self.names, labels)
+        order = [places.index(entry) if entry in places else -1 for entry in range(len(labels))]
+
+        def pick(columns: np.ndarray) -> np.ndarray:
+            return np.pad(columns, ((0, 0), (0, 1)), constant_values=np.nan)[:, order]
+
+        names = tuple((*self.names, "")[column] for column in order)
+        return ObservedTable(
+            self.times, pick(self.values), None if self.errors is None else pick(self.errors), names
+        )
 
 
 def read_observations(path: str | os.PathLike[str], *, decimal: str | None = None) -> ObservedTable:

@@ -1,0 +1,116 @@
+"""The entries of an observable: their order, their names, and the columns of a table that hold them."""
+
+import ast
+import functools
+import inspect
+import re
+import types
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxmc._equation.inspection import inspect_model, observable_of
+from jaxmc._equation.model import Model, numeric
+from jaxmc._errors import ModelError
+
+_LONGEST_LABEL = 60
+_MOMENTS = {
+    **dict.fromkeys(("mean", "average", "firstmoment", "1stmoment", "m1"), "{}"),
+    **dict.fromkeys(("square", "meansquare", "secondmoment", "2ndmoment", "m2"), "{}^2"),
+}
+
+
+def observable_shape(model: Model) -> tuple[int, ...]:
+    """The shape of a solution's value, or a `ModelError` if the model cannot be traced."""
+    return inspect_model(numeric(model), observable_of(model, None)).output
+
+
+def flattened(value: ArrayLike) -> list[float]:
+    """The entries of a value, an error or a reference, in the order of `entry_labels`."""
+    return np.ravel(value).astype(float).tolist()
+
+
+def nested(value: ArrayLike) -> object:
+    """A value or an error in its own shape, made of what JSON can hold."""
+    return np.asarray(value).tolist()
+
+
+def entry_labels(model: Model, shape: tuple[int, ...]) -> list[str]:
+    """A name for each entry of the flattened observable, in the words of its source if those can be found."""
+    whole, parts = "x" if model.observable is None else "observable", list[str]()
+    if inspect.isfunction(model.observable):
+        whole, parts = _written(model.observable.__code__)
+    names, inner = (parts, shape[1:]) if parts and shape[:1] == (len(parts),) else ([whole], shape)
+    if not inner:
+        return names
+    bracketed = (name if name.isidentifier() else f"({name})" for name in names)
+    return [f"{name}{list(index)}" for name in bracketed for index in np.ndindex(inner)]
+
+
+@functools.cache
+def _written(code: types.CodeType) -> tuple[str, list[str]]:
+    """The name or the formula of a function, and the formulas that it stacks."""
+    name = code.co_name if code.co_name.isidentifier() else "observable"
+    try:
+        tree = ast.parse("".join(inspect.findsource(code)[0]))
+    except (OSError, SyntaxError, ValueError):
+        return name, []
+    kinds = (ast.Lambda, ast.FunctionDef)
+    found = [one for one in ast.walk(tree) if isinstance(one, kinds) and one.lineno == code.co_firstlineno]
+    found = [one for one in found if len(one.args.args) == code.co_argcount]
+    returned: list[ast.expr | None] = [one.body for one in found if isinstance(one, ast.Lambda)]
+    results = returned or [at.value for one in found for at in ast.walk(one) if isinstance(at, ast.Return)]
+    if len(results) != 1 or (result := results[0]) is None:
+        return name, []
+    whole = _formula(result) if name == "observable" else name
+    match result:
+        case (
+            ast.Call(
+                ast.Attribute(attr="stack" | "array" | "asarray"), [ast.List(parts) | ast.Tuple(parts)], []
+            )
+            | ast.List(parts)
+            | ast.Tuple(parts)
+        ) if not any(isinstance(part, ast.Starred) for part in parts):
+            return name, list(map(_formula, parts))
+    return whole if len(whole) <= _LONGEST_LABEL else name, []
+
+
+def _formula(node: ast.expr) -> str:
+    return re.sub(r"\b(jnp|jax\.numpy)\.", "", ast.unparse(node)).replace(" ** ", "^")
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[\s_]", "", name.casefold()).replace("**", "^").replace("²", "^2")
+
+
+def match_columns(headers: Sequence[str], labels: Sequence[str]) -> list[int]:
+    """The entry that each column holds: by name where names tell, and else by position."""
+    keys = [_key(label) for label in labels]
+    places = {key: place for place, key in enumerate(keys) if keys.count(key) == 1}
+    if len(squared := [key for key in places if key.isidentifier() and f"{key}^2" in places]) == 1:
+        places = {word: places[form.format(*squared)] for word, form in _MOMENTS.items()} | places
+
+    def place_of(header: str) -> int | None:
+        bare = _key(re.sub(r" (\([^()]*\)|\[[^\[]*\])$", "", header))
+        averaged = re.sub(r"^(?:e|mean)[\[(](.*)[\])]$|^mean(?:of)?(.+)", r"\1\2", bare)
+        return next((places[key] for key in (_key(header), bare, averaged) if key in places), None)
+
+    named = [place_of(header) for header in headers]
+    free = [place for place in range(len(labels)) if place not in named]
+    unnamed, is_full = named.count(None), len(headers) == len(labels)
+    in_order = all(place in (None, position) for position, place in enumerate(named))
+    distinct = len(free) + len(headers) - unnamed == len(labels)
+    if distinct and (not unnamed or (is_full and (in_order or unnamed == 1))):
+        return [free.pop(0) if place is None else place for place in named]
+    width, count = len(labels), len(headers)
+    raise ModelError(
+        f"has {count} column{'s' * (count > 1)} of values ({_some(headers)}), "
+        f"{'whose names contradict their order:' if is_full else 'but'} the model's observable returns "
+        f"{width} number{'s' * (width > 1)} ({_some(labels)}). Name each column after its entry. Or give one "
+        "column for each, in the observable's order, and leave those that were not observed empty."
+    )
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(names[:8]) + ", …" * (len(names) > 8)
