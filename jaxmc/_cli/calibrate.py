@@ -1,32 +1,20 @@
 """`jaxmc calibrate`."""
 
-import contextlib
 import json
-import math
-import sys
-import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxmc._cli.options import (
-    AsJson,
-    MaxSeconds,
-    ModelName,
-    Plot,
-    Seed,
-    Settings,
-    check_destination,
-    parse_settings,
-    save_figure,
-)
-from jaxmc._errors import ConvergenceWarning, ModelError
+import jaxmc
+from jaxmc._cli import options as shared
+from jaxmc._cli.options import AsJson, MaxSeconds, ModelName, Plot, Seed, Settings
+from jaxmc._errors import ModelError
 
 if TYPE_CHECKING:
-    from jaxmc._api.calibrate import Calibration
-    from jaxmc._equation.model import Model
-    from jaxmc._files.table import ObservedTable
+    from numpy.typing import ArrayLike
+
+_MOST_SHOWN = 8
 
 
 def calibrate(
@@ -64,20 +52,27 @@ def calibrate(
     as_json: AsJson = False,
 ) -> None:
     """Fit a model's parameters to expectations observed over time."""
-    from jaxmc._api import calibrate as api
-    from jaxmc._files.model_file import load_model
+    from jaxmc._files.entries import entry_labels, observable_shape
     from jaxmc._files.table import read_observations
 
-    check_destination(plot, "--plot")
+    shared.check_destination(plot, "--plot")
     names, limits = _parse_names(fit), _parse_bounds(bounds or [])
     table = read_observations(data, decimal=decimal)
-    options: dict[str, Any] = {"tol": tol, "max_seconds": max_seconds}
-    # The result lists its own warnings, and a model's prints must not spoil the JSON.
-    with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        start = load_model(model, parse_settings(settings))
-        _match_columns(start, table, data)
-        result = api.calibrate(
+    given = {name: value for name, value in (("tol", tol), ("max_seconds", max_seconds)) if value is not None}
+    with shared.using_model(model, settings) as start:
+        labels = entry_labels(start, observable_shape(start))
+        try:
+            table = table.arranged(labels)
+        except ModelError as error:
+            raise ModelError(f"{data} {error}") from None
+        if len(labels) > 1:
+            pairs = [
+                f"{name!r} as E[{label}]" for name, label in zip(table.names, labels, strict=True) if name
+            ]
+            typer.echo(
+                f"Reading {', '.join(pairs[:_MOST_SHOWN])}{', …' * (len(pairs) > _MOST_SHOWN)}.", err=True
+            )
+        result = jaxmc.calibrate(
             start,
             None,
             table.times,
@@ -86,11 +81,11 @@ def calibrate(
             key=seed,
             errors=table.errors,
             bounds=limits,
-            **{name: value for name, value in options.items() if value is not None},
+            **given,  # type: ignore[arg-type]
         )
-    typer.echo(json.dumps(_record(result), allow_nan=False) if as_json else repr(result))
+    typer.echo(json.dumps(_record(result), allow_nan=False) if as_json else str(result))
     if plot:
-        save_figure(result.plot(table.names), plot)
+        shared.save_figure(result.plot(table.names), plot)
     if not result.converged:
         raise typer.Exit(1)
 
@@ -117,31 +112,14 @@ def _parse_bounds(bounds: list[str]) -> dict[str, tuple[float | None, float | No
     return parsed
 
 
-def _match_columns(model: "Model", table: "ObservedTable", path: Path) -> None:
-    """Columns are matched by position, which their names cannot confirm, so the match is shown."""
-    from jaxmc._solver.problem import Problem
-
-    width, count = math.prod(Problem.of(model, None, 0).traits.output), len(table.names)
-    if width != count:
-        shown = ", ".join(table.names[:8]) + ", …" * (count > 8)
-        raise ModelError(
-            f"{path} has {count} column{'s' * (count > 1)} of values ({shown}), but the model's observable "
-            f"returns {width} number{'s' * (width > 1)}. Give one column for each, in the observable's "
-            "order; leave the cells of one that was not observed empty."
-        )
-    if count > 1:
-        pairs = (f"{name!r} as observable[{index}]" for index, name in enumerate(table.names[:8]))
-        typer.echo(f"Reading {', '.join(pairs)}{', …' * (count > 8)}.", err=True)
-
-
-def _plain(values: Any) -> Any:
+def _plain(values: "ArrayLike") -> object:
     """Numbers as JSON holds them, with null for what is not finite."""
     import numpy as np
 
     return np.where(np.isfinite(values), values, np.array(None)).tolist()
 
 
-def _record(result: "Calibration") -> dict[str, Any]:
+def _record(result: "jaxmc.Calibration") -> dict[str, object]:
     by_name = {"params": result.values, "errors": result.errors, "numerical_errors": result.numerical_errors}
     return {
         **{field: {name: _plain(one) for name, one in named.items()} for field, named in by_name.items()},

@@ -5,8 +5,7 @@ from typing import Annotated
 
 import typer
 
-from jaxmc import models as catalogue
-from jaxmc._equation.values import one_of
+import jaxmc
 
 
 def models(
@@ -15,8 +14,10 @@ def models(
     ] = None,
 ) -> None:
     """List the catalogue's models, with their equations and parameters."""
-    for one in catalogue.__all__ if name is None else [one_of(name, catalogue.__all__, "model")]:
-        function = getattr(catalogue, one)
+    from jaxmc._files.model_file import catalogue_name
+
+    for one in jaxmc.models.__all__ if name is None else [catalogue_name(name)]:
+        function = getattr(jaxmc.models, one)
         defaults = (f"{p.name}={p.default}" for p in inspect.signature(function).parameters.values())
         description = inspect.getdoc(function) or ""
         lines = [line for line in description.splitlines()[: None if name else 1] if line]

@@ -1,18 +1,18 @@
-"""The `jaxmc` command. Results go to stdout. It exits with 0 if converged, 2 for bad input, and else 1."""
+"""The `jaxmc` command. Results go to stdout. It exits with 0 if converged, 2 for bad input, and else 1.
 
-import functools
-import inspect
-import os
-import sys
-from collections.abc import Callable
-from typing import Annotated, Any
+Commands import what they need when they run, so that none pays for another's libraries.
+"""
 
-import jax
+from typing import Annotated
+
 import typer
 
-from jaxmc._cli import calibrate, catalogue, law, run, runtime, solve
+from jaxmc._cli import calibrate, catalogue, process, runtime, solve, study
+from jaxmc._cli.options import with_flags
 from jaxmc._errors import ModelError, SolveError
 from jaxmc._version import __version__
+
+_INTERRUPTED = 130
 
 app = typer.Typer(
     add_completion=False,
@@ -38,53 +38,41 @@ def _root(
     """Solve McKean-Vlasov (mean-field) SDEs to a tolerance, with a true error bar."""
 
 
-def _with_runtime(command: Callable[..., None]) -> Callable[..., None]:
-    """The command with the flags of `runtime.configure` after its own."""
-    own, shared = (inspect.signature(function).parameters for function in (command, runtime.configure))
-
-    @functools.wraps(command)
-    def configured(**arguments: Any) -> None:
-        runtime.configure(**{name: arguments.pop(name) for name in shared})
-        command(**arguments)
-
-    configured.__signature__ = inspect.Signature([*own.values(), *shared.values()])  # type: ignore[attr-defined]
-    configured.__annotations__ = command.__annotations__ | runtime.configure.__annotations__
-    return configured
-
-
-for _command in (solve.solve, law.law, run.run, calibrate.calibrate):
-    app.command()(_with_runtime(_command))
+for _command in (solve.solve, solve.law, study.run, calibrate.calibrate):
+    app.command()(with_flags(runtime.configure)(_command))
 app.command()(catalogue.models)
+app.command()(study.report)
 
 
-def _status() -> Any:
+def execute(arguments: list[str] | None = None) -> int:
+    """Run a command line, by default the process's own, and return its exit status."""
     try:
-        app(prog_name="jaxmc")
+        return app(arguments, prog_name="jaxmc")
     except SystemExit as ending:
-        return 1 if ending.code == 130 else ending.code
+        return int(ending.code or 0)
     except (ModelError, SolveError) as error:
         typer.echo(f"Error: {error}", err=True)
         return 2 if isinstance(error, ModelError) else 1
     except OSError as error:
-        typer.echo(
-            f"Error: {error.strerror or error}" + f": {error.filename}" * bool(error.filename), err=True
-        )
-    except (MemoryError, ValueError, jax.errors.JaxRuntimeError) as error:
+        message = f"{error.strerror or error}" + f": {error.filename}" * bool(error.filename)
+    except (MemoryError, ValueError, RuntimeError) as error:
+        from jax.errors import JaxRuntimeError
+
         cause = str(error).partition("\n")[0] or "out of memory"
-        if jax.distributed.is_initialized():
-            typer.echo(f"Error: another process may have stopped. Launch them all again. ({cause})", err=True)
-        elif isinstance(error, ValueError):
-            raise
+        if runtime.has_joined():
+            message = f"another process may have stopped. Launch them all again. ({cause})"
+        elif isinstance(error, MemoryError | JaxRuntimeError):
+            message = f"the device failed: {cause}"
         else:
-            typer.echo(f"Error: the device failed: {cause}", err=True)
+            raise
+    typer.echo(f"Error: {message}", err=True)
     return 1
 
 
 def main() -> None:
     """Run the command line, and exit."""
-    status = _status()
-    if status and jax.distributed.is_initialized():
-        # JAX's own exit would wait for the other processes, and one of them may be gone.
-        sys.stdout.flush()
-        os._exit(status)
-    sys.exit(status)
+    process.prepare()
+    status = execute()
+    if status == _INTERRUPTED:
+        process.leave(1, at_once=True)
+    process.leave(status, at_once=status != 0 and runtime.has_joined())

@@ -1,14 +1,26 @@
 """Arguments that several commands share."""
 
+import contextlib
+import functools
+import inspect
 import json
 import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxmc._errors import ModelError
+from jaxmc._errors import ConvergenceWarning, ModelError
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jaxmc import Model
+
+Command = Callable[..., None]
 ModelName = Annotated[
     str, typer.Argument(metavar="MODEL", help="A name from `jaxmc models`, or file.py:name.")
 ]
@@ -20,11 +32,50 @@ Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Save a figure: .png, .svg or .pdf.")]
 MaxSeconds = Annotated[float | None, typer.Option(help="Return the best estimate after about this long.")]
+Quiet = Annotated[bool, typer.Option("--quiet", help="Show no progress.")]
 
 _IMAGE_KINDS = ("png", "svg", "pdf")
 
 
-def _value(text: str) -> Any:
+def with_flags(reader: Callable[..., dict[str, object] | None]) -> Callable[[Command], Command]:
+    """Add the flags of `reader` after a command's own. What it returns goes to the command's `**`."""
+    flags = inspect.signature(reader).parameters
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def extended(**arguments: object) -> None:
+            read = reader(**{name: arguments.pop(name) for name in flags})
+            command(**arguments, **read or {})
+
+        own = [one for one in inspect.signature(command).parameters.values() if one.kind != one.VAR_KEYWORD]
+        extended.__signature__ = inspect.Signature([*own, *flags.values()])  # type: ignore[attr-defined]
+        extended.__annotations__ = command.__annotations__ | reader.__annotations__
+        return extended
+
+    return decorate
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """A result lists its own warnings, and what a model prints must not spoil the JSON."""
+    with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        yield
+
+
+@contextlib.contextmanager
+def using_model(name: str, settings: list[str] | None) -> Iterator["Model"]:
+    """The named model with the values of `--set`, for as long as its functions may be traced."""
+    from jaxmc._files.model_file import find_model
+
+    with quietly():
+        source = find_model(name)
+        model = source.build(_parse_settings(settings))
+        with source.importing():
+            yield model
+
+
+def _value(text: str) -> object:
     for reader in (json.loads, float):
         try:
             return reader(text.lower() if text in ("True", "False") else text)
@@ -33,7 +84,7 @@ def _value(text: str) -> Any:
     return text
 
 
-def parse_settings(settings: list[str] | None) -> dict[str, Any]:
+def _parse_settings(settings: list[str] | None) -> dict[str, object]:
     """The values of `--set`: numbers, true, false, [arrays] or text."""
     parsed = {}
     for setting in settings or ():
@@ -58,7 +109,7 @@ def check_destination(path: Path | None, flag: str) -> None:
         raise ModelError(f"--plot needs a file name that ends in .png, .svg or .pdf, not {path.name!r}.")
 
 
-def save_figure(figure: Any, path: Path) -> None:
+def save_figure(figure: "Figure", path: Path) -> None:
     """Write a figure in the format that the file's name ends in."""
     from jaxmc._display.figures import image_bytes
     from jaxmc._files.atomic import write_atomically

@@ -1,10 +1,11 @@
 """Settings of the whole process, which only the command line may change."""
 
+import contextlib
 import os
+import sys
 from pathlib import Path
 from typing import Annotated
 
-import jax
 import typer
 
 from jaxmc._errors import ModelError
@@ -31,16 +32,49 @@ def _private_cache() -> Path | None:
     return folder if os.access(folder, os.W_OK) else None
 
 
+def _remove_damaged(folder: Path) -> None:
+    """JAX never replaces an entry whose writing was cut short, and can add no other while it is there."""
+    from jax._src.compilation_cache import decompress_executable
+
+    mark = folder / ".checked"
+    checked = mark.stat().st_mtime_ns if mark.exists() else 0
+    written = {entry: entry.stat().st_mtime_ns for entry in folder.glob("*-cache")}
+    for entry, time in written.items():
+        is_whole = False
+        # Which library decompresses, and so what it raises, depends on what is installed.
+        with contextlib.suppress(Exception):
+            entry.with_name(entry.name.removesuffix("cache") + "atime").stat()
+            is_whole = time < checked or bool(decompress_executable(entry.read_bytes()))
+        if not is_whole:
+            entry.unlink(missing_ok=True)
+    mark.touch()
+    os.utime(mark, ns=(max(written.values(), default=0),) * 2)
+
+
 def _use_cache(wanted: bool) -> None:
+    import filelock
+    import jax
+
     folder = _private_cache() if wanted else None
     jax.config.update("jax_enable_compilation_cache", folder is not None)
     if folder is not None:
+        # JAX holds this lock while it writes an entry, which until then would look cut short.
+        lock = filelock.FileLock(folder / ".lockfile", timeout=1)
+        with contextlib.suppress(ImportError, OSError, NotImplementedError), lock:
+            _remove_damaged(folder)
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def has_joined() -> bool:
+    """Whether this process is one of several hosts."""
+    return "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized()
 
 
 def _join(coordinator: str | None, processes: int | None, rank: int | None) -> None:
+    import jax
+
     # This service would swallow SIGTERM, with which schedulers and users stop a job.
     jax.config.update("jax_enable_preemption_service", False)
     patience = {"heartbeat_timeout_seconds": _HEARTBEAT_SECONDS, "initialization_timeout": _JOINING_SECONDS}
@@ -78,6 +112,8 @@ def configure(
     rank: Annotated[int | None, typer.Option(help="For several hosts: this process's number.")] = None,
 ) -> None:
     """Apply the flags that every computing command shares."""
+    import jax
+
     if float64:
         jax.config.update("jax_enable_x64", True)
     joins = (coordinator, processes, rank) != (None, None, None)

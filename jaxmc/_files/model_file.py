@@ -5,10 +5,11 @@ import dataclasses
 import hashlib
 import importlib
 import inspect
+import re
 import sys
 import traceback
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,15 +22,6 @@ from jaxmc._files.encoding import read_text
 _LARGEST_FILE = 16_000_000
 _IMPORTED_SIBLINGS: set[str] = set()
 """The modules in `sys.modules` that belong to the model file that ran last."""
-
-
-def load_model(reference: str, parameters: Mapping[str, Any], *, base: Path | None = None) -> Model:
-    """The model that `reference` names, with `parameters` set, or a `ModelError` with the cause and the fix.
-
-    `reference` is a catalogue name, `file.py:name`, or `file.py` if that defines one model or one called
-    `model`. A relative path starts at `base`, or else at the working directory.
-    """
-    return find_model(reference, base=base).build(parameters)
 
 
 @dataclasses.dataclass
@@ -122,20 +114,27 @@ class ModelSource:
     """A model, or a function that makes one, and the file that it came from."""
 
     name: str
-    definition: Any
+    definition: Model | Callable[..., Model]
     file: ModelFile | None = None
-    observable: Any = None
+    observable: object = None
+    about: str | None = None
 
     def importing(self) -> contextlib.AbstractContextManager[None]:
         """The context in which the model's functions find their own siblings."""
         return self.file.importing() if self.file else contextlib.nullcontext()
 
-    def build(self, parameters: Mapping[str, Any]) -> Model:
+    @property
+    def description(self) -> str:
+        """The first line of the docstring of the model's function, or else of its file's."""
+        own = inspect.getdoc(self.definition) if inspect.isfunction(self.definition) else None
+        return (own or self.about or "").strip().partition("\n")[0]
+
+    def build(self, parameters: Mapping[str, object]) -> Model:
         """The model with `parameters` as keyword arguments, entries of its `params`, or its horizon."""
         model, rest, keywords = self.definition, dict(parameters), list[str]()
         if not isinstance(model, Model):
-            keywords, arguments = self._arguments(parameters)
-            model = self._call(arguments)
+            keywords, arguments = self._arguments(model, parameters)
+            model = self._call(model, arguments)
             rest = {name: value for name, value in parameters.items() if name not in arguments}
         for name, value in rest.items():
             entries = _entries(model.params)
@@ -149,9 +148,11 @@ class ModelSource:
             return model.replace(observable=self.observable)
         return model
 
-    def _arguments(self, parameters: Mapping[str, Any]) -> tuple[list[str], dict[str, Any]]:
+    def _arguments(
+        self, function: Callable[..., Model], parameters: Mapping[str, object]
+    ) -> tuple[list[str], dict[str, object]]:
         """The names that the function takes, and those of `parameters` that go to it."""
-        slots = inspect.signature(self.definition).parameters.values()
+        slots = inspect.signature(function).parameters.values()
         named = [slot for slot in slots if slot.kind in (slot.POSITIONAL_OR_KEYWORD, slot.KEYWORD_ONLY)]
         keywords = [slot.name for slot in named]
         missing = [slot.name for slot in named if slot.default is slot.empty and slot.name not in parameters]
@@ -163,27 +164,35 @@ class ModelSource:
         takes_any = any(slot.kind is slot.VAR_KEYWORD for slot in slots)
         return keywords, {name: value for name, value in parameters.items() if takes_any or name in keywords}
 
-    def _call(self, arguments: dict[str, Any]) -> Model:
+    def _call(self, function: Callable[..., Model], arguments: dict[str, object]) -> Model:
         if self.file is None:
             for name, value in arguments.items():
                 finite_array(value, f"The parameter {name}")
-            return self.definition(**arguments)
+            return function(**arguments)
         with self.file.importing(), self.file.reporting():
-            model = self.definition(**arguments)
+            model = function(**arguments)
         if not isinstance(model, Model):
             raise ModelError(f"{self.name} returned {type(model).__name__}. Let it return a jaxmc.Model.")
         return model
 
 
+def catalogue_name(name: str) -> str:
+    """The catalogue's own spelling of a name."""
+    return one_of(re.sub("[- ]", "_", name.lower()), models.__all__, "model")
+
+
 def find_model(reference: str, *, base: Path | None = None) -> ModelSource:
-    """What `reference` names. A file is run once, however many models are then built from it."""
+    """What `reference` names: a catalogue name, `file.py:name`, or `file.py` if that leaves no doubt.
+
+    A relative path starts at `base`. A file is run once, however many models are then built from it.
+    """
     location, colon, name = reference.strip().rpartition(":")
     # The colon of a drive letter is followed by a path, not by a name.
     if not colon or set(name) & set("./\\"):
         location, name = reference.strip(), ""
     if not name and not set(location) & set("./\\"):
         try:
-            name = one_of(location.replace("-", "_"), models.__all__, "model")
+            name = catalogue_name(location)
         except ModelError as error:
             raise ModelError(f"{error} For a model of your own, write file.py:name.") from None
         return ModelSource(name, getattr(models, name))
@@ -191,7 +200,7 @@ def find_model(reference: str, *, base: Path | None = None) -> ModelSource:
     file = ModelFile(path.resolve(), read_text(path, limit=_LARGEST_FILE))
     names = file.run()
     name = _chosen(name.strip(), names, path)
-    return ModelSource(f"{path.name}:{name}", names[name], file, names.get("observable"))
+    return ModelSource(f"{path.name}:{name}", names[name], file, names.get("observable"), names["__doc__"])
 
 
 def _existing(location: str, base: Path) -> Path:
@@ -208,7 +217,7 @@ def _existing(location: str, base: Path) -> Path:
     raise ModelError(f"{path} is a link to nothing. Give the path of a Python file.")
 
 
-def _chosen(name: str, names: dict[str, Any], path: Path) -> str:
+def _chosen(name: str, names: Mapping[str, object], path: Path) -> str:
     found = [key for key, value in names.items() if isinstance(value, Model)]
     functions = [key for key, value in names.items() if inspect.isfunction(value) and key != "observable"]
     if not name and "model" not in names and len({id(names[key]) for key in found}) == 1:
@@ -230,12 +239,32 @@ def _chosen(name: str, names: dict[str, Any], path: Path) -> str:
     return one_of(name, found + functions, f"name in {path}")
 
 
-def _entries(params: Any, keys: tuple[Any, ...] = ()) -> dict[str, tuple[Any, ...]]:
-    """The keys that lead to each entry of nested dicts, by dotted name."""
-    if not isinstance(params, dict):
+def _fields(node: object) -> Mapping[Hashable, object] | None:
+    """The named parts of a dict, a NamedTuple, a dataclass or a pandas Series."""
+    if dataclasses.is_dataclass(node):
+        return {field.name: getattr(node, field.name) for field in dataclasses.fields(node) if field.init}
+    if hasattr(node, "_asdict"):
+        return node._asdict()
+    return dict(node.items()) if hasattr(node, "items") else None
+
+
+def _entries(params: object, keys: tuple[Hashable, ...] = ()) -> dict[str, tuple[Hashable, ...]]:
+    """The keys that lead to each entry, by dotted name."""
+    if (fields := _fields(params)) is None:
         return {".".join(map(str, keys)): keys} if keys else {}
-    return {name: way for key, part in params.items() for name, way in _entries(part, (*keys, key)).items()}
+    return {name: way for key, part in fields.items() for name, way in _entries(part, (*keys, key)).items()}
 
 
-def _with_entry(params: Any, keys: tuple[Any, ...], value: Any) -> Any:
-    return params | {keys[0]: _with_entry(params[keys[0]], keys[1:], value)} if keys else value
+def _with_entry(params: Any, keys: tuple[Hashable, ...], value: object) -> object:
+    if not keys or (fields := _fields(params)) is None:
+        return value
+    changed = {**fields, keys[0]: _with_entry(fields[keys[0]], keys[1:], value)}
+    if isinstance(params, dict):
+        return params | changed
+    try:
+        return type(params)(changed) if hasattr(params, "items") else type(params)(**changed)  # type: ignore[arg-type]
+    except (TypeError, ValueError) as error:
+        raise ModelError(
+            f"Cannot set {keys[0]} in a {type(params).__name__}: {error}. Make it an argument of a function "
+            "that returns the model."
+        ) from error

@@ -1,8 +1,8 @@
-"""The four kinds of figure. Each function draws on the axes that it is given."""
+"""The kinds of figure. Each function draws on the axes that it is given."""
 
 import itertools
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import matplotlib
@@ -10,8 +10,9 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from jaxmc._display.figures import literal
 from jaxmc._study.grid import assignments
-from jaxmc._study.summary import Curves, Point, fit_cost
+from jaxmc._study.summary import Curves, Point, fit_cost, is_flat
 
 _MOST_LEGEND_ENTRIES = 16
 
@@ -19,7 +20,7 @@ _MOST_LEGEND_ENTRIES = 16
 def plain(text: str, most: int = 70) -> str:
     """A user's text, shortened, in a form that Matplotlib does not read as mathematics."""
     text = " ".join(text.split())
-    return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
+    return literal(text if len(text) <= most else text[: most - 1] + "…")
 
 
 def _styles() -> Iterator[dict[str, Any]]:
@@ -32,7 +33,7 @@ def _legend(axes: Axes, title: str | None = None) -> None:
     axes.legend(handles=handles, title=title, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
 
 
-def _against_tolerance(axes: Axes, curves: Curves, label: str) -> list[float]:
+def _against_tolerance(axes: Axes, curves: Curves, label: str) -> None:
     tolerances = sorted({point.tol for points in curves.values() for point in points})
     axes.set(xscale="log", yscale="log", xlabel="tolerance ε", ylabel=label)
     # Studies often span less than a decade, where the default labels collide.
@@ -40,7 +41,6 @@ def _against_tolerance(axes: Axes, curves: Curves, label: str) -> list[float]:
     axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if decades < 2.5 else (1,)))
     axes.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
     axes.xaxis.set_minor_formatter(ticker.NullFormatter())
-    return tolerances
 
 
 def _mark(axes: Axes, points: list[Point], heights: list[Any], style: dict[str, Any], **line: Any) -> None:
@@ -51,6 +51,23 @@ def _mark(axes: Axes, points: list[Point], heights: list[Any], style: dict[str, 
             axes.plot(point.tol, height, markerfacecolor="white", **style)
 
 
+def draw_answers(axes: Axes, rows: Sequence[tuple[str, Point, int]], quantity: str) -> None:
+    """A labelled row for one entry of each point: its value, twice its error, and any reference."""
+    for height, (_, point, entry) in enumerate(rows):
+        bar = 2 * point.error[entry] if np.isfinite(point.error[entry]) else None
+        face = "C0" if point.converged else "white"
+        axes.errorbar(
+            point.value[entry], height, xerr=bar, fmt="o", color="C0", capsize=3, markerfacecolor=face
+        )
+        if (reference := point.series.variant.reference) is not None:
+            axes.plot([reference[entry]] * 2, [height - 0.5, height + 0.5], "k", linewidth=1)
+    axes.set_yticks(range(len(rows)), [plain(label, 40) for label, _, _ in rows])
+    axes.set(xlabel=plain(quantity), ylim=(len(rows) - 0.5, -0.5))
+    axes.ticklabel_format(axis="x", useOffset=False)
+    axes.locator_params("x", nbins=5)
+    axes.set_box_aspect(min(0.1 + 0.06 * len(rows), 0.9))
+
+
 def draw_cost(axes: Axes, curves: Curves) -> None:
     """Mean counted cost against ε, with each series' fitted power law."""
     for (series, points), style in zip(curves.items(), _styles(), strict=False):
@@ -59,6 +76,8 @@ def draw_cost(axes: Axes, curves: Curves) -> None:
             ends = np.array([fit.tolerances[0], fit.tolerances[-1]])
             axes.plot(ends, np.exp(fit.intercept + fit.exponent * np.log(ends)), color=style["color"])
             label += f": {fit}"
+        elif is_flat(points):
+            label += ": constant"
         _mark(axes, points, [point.cost for point in points], style, linestyle="none", label=label)
     _against_tolerance(axes, curves, "counted cost")
     _legend(axes, "exponent ± standard error")
@@ -96,7 +115,7 @@ def spaced(count: int, most: int) -> set[int]:
     return set(np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist())
 
 
-def draw_sweep(axes: Axes, curves: Curves, parameter: str, component: int) -> None:
+def draw_sweep(axes: Axes, curves: Curves, parameter: str, component: int, quantity: str) -> None:
     """One entry of the value against a swept parameter, at each series' finest tolerance."""
     values = [series.variant.swept[parameter] for series in curves]
     is_numeric = all(type(value) in (int, float) for value in values)
@@ -120,5 +139,5 @@ def draw_sweep(axes: Axes, curves: Curves, parameter: str, component: int) -> No
         axes.plot(*zip(*exact, strict=True), "kx", zorder=3, label="reference")
     if is_numeric and 0 < 100 * min(values) <= max(values):
         axes.set_xscale("log")
-    axes.set(xlabel=plain(parameter), ylabel="value ± 2 errors")
+    axes.set(xlabel=plain(parameter), ylabel=plain(quantity, 40))
     _legend(axes)

@@ -1,61 +1,70 @@
 """The output folder: its lock, its stored cells and the files made from them."""
 
 import contextlib
-import errno
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-import filelock
 from pydantic import ValidationError
 
 from jaxmc._errors import ModelError
 from jaxmc._files.atomic import PARTIAL_FILES, write_atomically
-from jaxmc._study.record import Record
+from jaxmc._study.lock import exclusive
+from jaxmc._study.record import Index, Record
 
 RESULTS, EXPONENTS, REPORT, FIGURES = "results.csv", "exponents.csv", "report.html", "figures"
+_INDEX = "study.index"
 FIGURE_MARK = "jaxmc run"
 """Written into each figure, so that old ones can be removed without touching a user's own."""
 
 
 class Folder:
-    """Only the process that holds `locked` reads or writes here."""
+    """Only the process that holds `locked` writes here."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path, self.cells = path, path / "cells"
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep other runs out. The system drops the lock of a process that is killed."""
+        """Keep other runs out."""
         try:
-            (self.path / "cells").mkdir(parents=True, exist_ok=True)
+            self.cells.mkdir(parents=True, exist_ok=True)
         except (FileExistsError, NotADirectoryError):
             raise ModelError(
                 f"{self.path} cannot be a folder: a file is in its way. Choose another --out."
             ) from None
-        try:
-            lock = filelock.FileLock(self.path / "cells" / ".lock").acquire(blocking=False)
-        except filelock.Timeout:
-            reason = "Another run is using this folder. Wait for it, or choose another --out"
-            raise OSError(errno.EBUSY, reason, str(self.path)) from None
-        with lock:
+        with exclusive(self.cells):
             for part in (".", "cells", FIGURES):
                 for leftover in (self.path / part).glob(PARTIAL_FILES):
                     leftover.unlink()
             yield
 
-    def load(self, fingerprint: str) -> Record | None:
-        """The stored cell; None if there is none, or if it is damaged or of another format."""
-        try:
-            record = Record.model_validate_json(self._cell(fingerprint).read_bytes())
-        except (FileNotFoundError, ValidationError):
-            return None
-        return record if record.fingerprint == fingerprint else None
+    def read(self) -> dict[str, Record]:
+        """The stored cells by fingerprint, oldest first, without those that are damaged or too new."""
+        records = {}
+        paths = sorted(self.cells.glob("*.json"), key=lambda path: (path.stat().st_mtime_ns, path))
+        for path in paths:
+            with contextlib.suppress(ValidationError):
+                if (record := Record.model_validate_json(path.read_bytes())).fingerprint == path.stem:
+                    records[path.stem] = record
+        if unread := len(paths) - len(records):
+            reason = "damaged, or from a newer jaxmc"
+            print(f"Ignoring {unread:,} of the files in {self.cells}: {reason}.", file=sys.stderr)
+        return records
 
     def store(self, record: Record) -> None:
-        write_atomically(self._cell(record.fingerprint), record.model_dump_json(indent=1).encode() + b"\n")
+        text = record.model_dump_json(indent=1, exclude_unset=True)
+        write_atomically(self.cells / f"{record.fingerprint}.json", text.encode() + b"\n")
 
-    def _cell(self, fingerprint: str) -> Path:
-        return self.path / "cells" / f"{fingerprint}.json"
+    def read_index(self) -> Index:
+        """An empty one if the folder has none that can be read, as those of release 0.1.0 have not."""
+        try:
+            return Index.model_validate_json((self.cells / _INDEX).read_bytes())
+        except (FileNotFoundError, ValidationError):
+            return Index(title=self.path.resolve().name)
+
+    def store_index(self, index: Index) -> None:
+        write_atomically(self.cells / _INDEX, index.model_dump_json().encode() + b"\n")
 
     def withdraw(self) -> None:
         """Remove the tables, figures and report, so that none outlives the study that it describes."""

@@ -7,26 +7,37 @@ import itertools
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxmc._equation.inspection import inspect_model, observable_of
 from jaxmc._equation.model import Model, numeric
 from jaxmc._equation.values import float_type
 from jaxmc._errors import ModelError
+from jaxmc._files.entries import entry_labels, flattened, observable_shape
 from jaxmc._files.model_file import ModelSource, find_model
 from jaxmc._study.reading import StudyFile
-from jaxmc._study.record import FORMAT
+from jaxmc._study.record import FORMAT, Index, Listed, Values
 from jaxmc._version import __version__
 
-_NUMERICAL_LAYERS = ("_solver", "_methods", "_scheme", "_equation", "_interactions")
+_NOT_NUMERICAL = {"_cli", "_study", "_display", "_files", "_calibration", "models"}
 
 
-def assignments(values: dict[str, Any]) -> list[str]:
+def assignments(values: Values) -> list[str]:
     """As in `["coupling=2", "grid=false"]`."""
     return [f"{name}={v if isinstance(v, str) else json.dumps(v)}" for name, v in values.items()]
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """What it takes to solve a variant, and to tell whether a stored cell did."""
+
+    source: ModelSource
+    model: Model
+    entries: list[str]
+    digests: dict[str, str]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,12 +45,15 @@ class Variant:
     """One entry of the study with one combination of its swept parameters."""
 
     name: str
-    parameters: dict[str, Any]
-    swept: dict[str, Any]
-    source: ModelSource
-    model: Model
-    reference: np.ndarray | None
-    digest: str
+    parameters: Values
+    swept: Values
+    reference: list[float] | None
+    _recipe: Recipe | None = None
+
+    @property
+    def recipe(self) -> Recipe:
+        assert self._recipe, "a variant that was recovered from a folder has no model"
+        return self._recipe
 
     @property
     def label(self) -> str:
@@ -52,7 +66,7 @@ class Series:
 
     variant: Variant
     method: str
-    options: dict[str, Any]
+    options: Values
     label: str
 
 
@@ -63,21 +77,41 @@ class Cell:
     series: Series
     tol: float
     seed: int
+    stored_as: str = ""
+    """The fingerprint of a cell that was recovered from a folder."""
 
     @property
     def label(self) -> str:
         return f"{self.series.variant.label}, {self.series.label}, tol={self.tol:g}, seed={self.seed}"
 
     @property
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> Values:
         """The keyword arguments of `solve`."""
         return {"method": self.series.method, "tol": self.tol, "key": self.seed, **self.series.options}
 
     @functools.cached_property
     def fingerprint(self) -> str:
         """A hash of all that decides the cell's numbers. Names and reference values do not."""
-        inputs = [FORMAT, _software_digest(), self.series.variant.digest, self.arguments]
-        return hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()[:32]
+        return self.stored_as or _hash(self.series.variant.recipe.digests, self.arguments)
+
+
+def index_of(file: StudyFile, cells: list[Cell]) -> Index:
+    """What a report needs to know of a study."""
+    listed = [
+        Listed(
+            fingerprint=cell.fingerprint,
+            name=(variant := cell.series.variant).name,
+            parameters=variant.parameters,
+            swept=variant.swept,
+            reference=variant.reference,
+            series=cell.series.label,
+            arguments=cell.arguments,
+        )
+        for cell in cells
+    ]
+    return Index(
+        title=file.study.title or file.path.stem, filename=file.path.name, text=file.text, cells=listed
+    )
 
 
 def list_cells(file: StudyFile) -> list[Cell]:
@@ -121,7 +155,8 @@ def _variants(file: StudyFile, index: int, source: ModelSource, name: str) -> It
         parameters = entry.parameters | swept
         try:
             model = source.build(parameters)
-            digest, shape = _examine(source, model)
+            with source.importing():
+                shape, computes = observable_shape(model), _model_digest(model)
         except ModelError as error:
             setting = f"With {', '.join(assignments(swept))}: " if swept else ""
             arrays = any(isinstance(value, list) for value in entry.parameters.values())
@@ -136,31 +171,49 @@ def _variants(file: StudyFile, index: int, source: ModelSource, name: str) -> It
                     ("models", index, "reference"),
                     f"It has shape {np.shape(entry.reference)}, not {wanted}. Give the expectation{each}.",
                 )
-            reference = np.array(entry.reference[position] if swept else entry.reference, float).ravel()
-        yield Variant(name, parameters, swept, source, model, reference, digest)
+            reference = flattened(entry.reference[position] if swept else entry.reference)
+        # The text does not show the data that a model reads, or a module that lives elsewhere.
+        digests = {
+            "software": _software_digest(),
+            "file": _hash(source.name, source.file and source.file.digest()),
+            "model": _hash(computes, float_type().name),
+        }
+        yield Variant(
+            name, parameters, swept, reference, Recipe(source, model, entry_labels(model, shape), digests)
+        )
 
 
-def _examine(source: ModelSource, model: Model) -> tuple[str, tuple[int, ...]]:
-    """A hash of the model, and the shape of its observable.
+def _hash(*values: object) -> str:
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:32]
 
-    The hash covers the source text and also what the functions compute, which may come from a data
-    file or from a module that lives elsewhere.
-    """
-    with source.importing():
-        model = numeric(model)
-        traits = inspect_model(model, observable_of(model, None))
-    text = source.file.digest() if source.file else ""
-    digest = hashlib.sha256(f"{source.name} {text} {traits.fingerprint} {float_type()}".encode())
-    for leaf in map(np.asarray, jax.tree.leaves(model)):
-        digest.update(repr(leaf.shape).encode() + leaf.tobytes())
-    return digest.hexdigest(), traits.output
+
+def _model_digest(model: Model) -> str:
+    """A hash of what the model's functions compute, and of its numbers. It is the same in every process."""
+
+    # The traits hash printed text, which holds the address of a function and, in a terminal, colours.
+    class Nameless(functools.partial):
+        def __repr__(self) -> str:
+            return "function"
+
+    def plain(node: object) -> object:
+        return (
+            Partial(Nameless(node.func), *node.args, **node.keywords) if isinstance(node, Partial) else node
+        )
+
+    params = jax.tree.map(plain, model.params, is_leaf=lambda node: isinstance(node, Partial))
+    model, coloured = numeric(model.replace(params=params)), jax.config.values["jax_pprint_use_color"]
+    jax.config.update("jax_pprint_use_color", False)
+    try:
+        computes = inspect_model(model, observable_of(model, None)).fingerprint
+    finally:
+        jax.config.update("jax_pprint_use_color", coloured)
+    arrays = map(np.asarray, jax.tree.leaves(model))
+    return _hash(computes, [(array.shape, hashlib.sha256(array.tobytes()).hexdigest()) for array in arrays])
 
 
 @functools.cache
 def _software_digest() -> str:
     """A hash of the solver's code, because installs from different commits share a version number."""
-    digest = hashlib.sha256(f"{__version__} {jax.__version__}".encode())
-    for layer in _NUMERICAL_LAYERS:
-        for path in sorted((Path(__file__).parents[1] / layer).glob("*.py")):
-            digest.update(path.read_bytes())
-    return digest.hexdigest()
+    root = Path(__file__).parents[1]
+    paths = [path for path in root.glob("*/**/*.py") if path.relative_to(root).parts[0] not in _NOT_NUMERICAL]
+    return _hash(FORMAT, __version__, jax.__version__, [path.read_text("utf-8") for path in sorted(paths)])

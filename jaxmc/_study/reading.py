@@ -1,16 +1,16 @@
 """Reading a study file, and saying where it is wrong."""
 
 import dataclasses
+import difflib
 import math
 import re
 import tomllib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from pydantic import ValidationError
+from pydantic_core import ErrorDetails
 
-from jaxmc._equation.values import one_of
 from jaxmc._errors import ModelError
 from jaxmc._files.encoding import read_text
 from jaxmc._study.schema import ANY_METHOD, MOST_CELLS, Entry, Study
@@ -28,11 +28,7 @@ class StudyFile:
     text: str
     study: Study
 
-    @property
-    def title(self) -> str:
-        return self.study.title or self.path.stem
-
-    def fault(self, keys: Sequence[Any], message: str) -> ModelError:
+    def fault(self, keys: Sequence[str | int], message: str) -> ModelError:
         """An error at the place that `keys` lead to."""
         return ModelError(f"{_place(self.path, self.text, keys)}: {message}")
 
@@ -67,13 +63,15 @@ def _syntax_fix(text: str, error: str) -> str:
     )
 
 
-def _explain(fault: Any) -> str:
+def _explain(fault: ErrorDetails) -> str:
     keys, kind = fault["loc"], fault["type"]
     if kind == "extra_forbidden":
-        try:
-            one_of(keys[-1], (Study if len(keys) == 1 else Entry).model_fields, "key")
-        except ModelError as error:
-            return str(error)
+        key, known = str(keys[-1]), (Study if len(keys) == 1 else Entry).model_fields
+        # An abbreviation, such as tols or params, looks too little like its word to be found as a typo.
+        near = [name for name in known if name.startswith(key.lower().rstrip("s") or key)]
+        near += difflib.get_close_matches(key.lower(), known, n=1)
+        guess = f" Did you mean {near[0]!r}?" if near else ""
+        return f"Unknown key {key!r}.{guess} The choices are: {', '.join(known)}."
     if kind in ("missing", "too_short"):
         return 'This is required. Each model is a [[models]] table with a line such as model = "kuramoto".'
     if kind == "value_error":
@@ -82,12 +80,12 @@ def _explain(fault: Any) -> str:
     return f"{wanted.replace('Input', 'It')}, not {fault['input']!r:.60}."
 
 
-def _place(path: Path, text: str, keys: Sequence[Any]) -> str:
+def _place(path: Path, text: str, keys: Sequence[str | int]) -> str:
     """As in `study.toml, line 9, model 2, seeds`. The parser keeps no lines, so this searches for it."""
     lines = text.split("\n")
     headers = [n for n, line in enumerate(lines) if re.match(r"\s*\[\[\s*models\s*\]\]", line)]
     start, found, entry = 0, None, ""
-    if len(keys) > 1 and keys[0] == "models":
+    if len(keys) > 1 and keys[0] == "models" and isinstance(keys[1], int):
         entry = f"model {keys[1] + 1}"
         if keys[1] < len(headers):
             start = found = headers[keys[1]]

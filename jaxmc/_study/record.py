@@ -1,4 +1,4 @@
-"""What is stored for one cell. A change of these fields needs a new `FORMAT`."""
+"""What a study stores. A change of these fields needs a new format, and a default for the older ones."""
 
 import platform
 from typing import Any, Literal
@@ -8,11 +8,16 @@ import jaxlib
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
+from jaxmc._api.solution import Solution
 from jaxmc._equation.plan import level_steps
 from jaxmc._equation.values import float_type
+from jaxmc._files.entries import flattened
 from jaxmc._version import __version__
 
-FORMAT: Literal[1] = 1
+FORMAT: Literal[2] = 2
+
+Values = dict[str, Any]
+"""Parameters or options by name, as TOML and JSON hold them."""
 
 
 class _Stored(BaseModel):
@@ -66,13 +71,15 @@ class Result(_Stored):
     """By level."""
     variance: list[list[float]]
     """By Picard step and level; the largest over the observable's entries."""
+    entries: list[str] = []
+    """The name of each entry of the observable. Since format 2."""
 
     @classmethod
-    def of(cls, solution: Any) -> "Result":
+    def of(cls, solution: Solution, entries: list[str]) -> "Result":
         low, high = solution.interval(0.95)
         arrays = {"value": solution.value, "error": solution.error, "low": low, "high": high}
         return cls(
-            **{name: np.ravel(array).tolist() for name, array in arrays.items()},
+            **{name: flattened(array) for name, array in arrays.items()},
             converged=bool(solution.converged),
             cost=float(solution.cost),
             method=solution.method,
@@ -80,25 +87,58 @@ class Result(_Stored):
             replicates=int(solution.replicates),
             steps=level_steps(solution.plan),
             variance=solution.iterations.variance.tolist(),
+            entries=entries,
         )
 
 
 class Record(_Stored):
     """A cell that ran: what was asked, where, and its result or why there is none."""
 
-    format: Literal[1]
+    format: Literal[1, 2]
     fingerprint: str
     model: str
-    parameters: dict[str, Any]
-    arguments: dict[str, Any]
+    parameters: Values
+    arguments: Values
     environment: Environment
     seconds: float
     result: Result | None
     message: str
     """The failure, or any warnings."""
+    # Since format 2:
+    digests: dict[str, str] = {}
+    """The parts of the fingerprint, which show what has changed since."""
+    description: str = ""
+    horizon: float | None = None
+
+    @property
+    def origin(self) -> tuple[object, ...]:
+        """Equal for the cells of one version of a model and of the solver, as far as they tell."""
+        return self.digests, self.environment.jaxmc, self.environment.jax, self.environment.precision
 
     @property
     def status(self) -> str:
         if self.result is None:
             return "failed"
         return "converged" if self.result.converged else "unconverged"
+
+
+class Listed(_Stored):
+    """A cell's place in its study. It can change while the stored cell stays."""
+
+    fingerprint: str
+    name: str
+    parameters: Values
+    swept: Values
+    reference: list[float] | None = None
+    series: str
+    arguments: Values
+
+
+class Index(_Stored):
+    """The study that last ran in a folder, so that its report needs neither its file nor its models."""
+
+    format: Literal[1] = 1
+    title: str
+    filename: str = ""
+    text: str = ""
+    cells: list[Listed] = []

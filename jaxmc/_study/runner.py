@@ -1,5 +1,6 @@
 """Running the cells that a folder does not yet hold."""
 
+import _thread
 import contextlib
 import dataclasses
 import signal
@@ -9,18 +10,20 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 from jaxmc._api.solve import solve
-from jaxmc._display.progress import progress_bar
+from jaxmc._display.progress import in_terminal, progress_bar
 from jaxmc._errors import ModelError, SolveError
 from jaxmc._study import hosts
-from jaxmc._study.folder import Folder
+from jaxmc._study.folder import REPORT, RESULTS, Folder
 from jaxmc._study.forecast import Forecast, duration
-from jaxmc._study.grid import Cell, list_cells
-from jaxmc._study.outputs import write_outputs
+from jaxmc._study.grid import Cell, index_of, list_cells
 from jaxmc._study.reading import read_study
 from jaxmc._study.record import FORMAT, Environment, Record, Result
+from jaxmc._study.report import tally, write_outputs
+from jaxmc._study.stored import recover, repeats
+
+_MOST_NAMED = 5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,12 +32,16 @@ class Outcome:
 
     cells: list[Cell]
     records: dict[Cell, Record]
-    reused: int
-    interrupted: bool
+    reused: int = 0
+    interrupted: bool = False
 
     @property
     def succeeded(self) -> bool:
         return not self.interrupted and all(record.status == "converged" for record in self.records.values())
+
+    def summary(self, out: Path) -> str:
+        reused = f" ({self.reused:,} from an earlier run)" * bool(self.reused)
+        return f"{tally(self.cells, self.records)}{reused}.\nTable:  {out / RESULTS}\nReport: {out / REPORT}"
 
 
 def run_study(path: Path, out: Path, *, quiet: bool = False) -> Outcome:
@@ -46,9 +53,13 @@ def run_study(path: Path, out: Path, *, quiet: bool = False) -> Outcome:
         with hosts.together():
             file = read_study(path)
             cells = list_cells(file)
+            index = index_of(file, cells)
             if writer:
                 stack.enter_context(folder.locked())
-                stored = _finished(folder, cells)
+                announce_repeats(found := folder.read(), cells)
+                # The cause of a failure, such as a lack of memory, may have passed.
+                stored = {fingerprint: record for fingerprint, record in found.items() if record.result}
+                folder.store_index(index)
                 folder.withdraw()
         reused = sum(cell.fingerprint in stored for cell in cells)
         # Two entries can ask for the same cell, which then runs once.
@@ -61,20 +72,37 @@ def run_study(path: Path, out: Path, *, quiet: bool = False) -> Outcome:
             interrupted = True
         records = {cell: stored[cell.fingerprint] for cell in cells if cell.fingerprint in stored}
         if writer:
-            write_outputs(folder, file, cells, records)
+            write_outputs(folder, index, cells, records)
     return Outcome(cells, records, reused, interrupted)
 
 
-def _finished(folder: Folder, cells: list[Cell]) -> dict[str, Record]:
-    """The stored cells, but for failures: their cause, such as a lack of memory, may have passed."""
-    records = (folder.load(cell.fingerprint) for cell in cells)
-    return {record.fingerprint: record for record in records if record and record.result}
+def rebuild(path: Path) -> Outcome:
+    """Write the tables, figures and report of the cells in a folder. It solves nothing, and runs no model."""
+    if not (stored := (folder := Folder(path)).read()):
+        raise ModelError(
+            f"{path} holds no cells. Name the folder that `jaxmc run` wrote, such as results/STUDY."
+        )
+    with folder.locked():
+        cells = recover(index := folder.read_index(), stored)
+        records = {cell: stored[cell.fingerprint] for cell in cells if cell.fingerprint in stored}
+        folder.withdraw()
+        write_outputs(folder, index, cells, records)
+    return Outcome(cells, records)
+
+
+def announce_repeats(stored: dict[str, Record], cells: list[Cell]) -> None:
+    """Say which cells will be computed again, and why."""
+    for reason, again in repeats(stored, cells).items():
+        lines = [f"{len(again):,} cell{'s' * (len(again) > 1)} will be computed again, because {reason}:"]
+        lines += [cell.label for cell in again[:_MOST_NAMED]]
+        lines += [f"and {len(again) - _MOST_NAMED:,} more"] * (len(again) > _MOST_NAMED)
+        print("\n  ".join(lines), file=sys.stderr)
 
 
 def _run_cells(
     cells: list[Cell], remaining: list[Cell], stored: dict[str, Record], folder: Folder | None, quiet: bool
 ) -> None:
-    forecast, total, has_bar = Forecast(remaining), len(cells), not quiet and sys.stderr.isatty()
+    forecast, total, has_bar = Forecast(remaining), len(cells), not quiet and in_terminal()
     for cell in cells:
         if cell.fingerprint in stored:
             forecast.observe(cell, stored[cell.fingerprint].seconds)
@@ -104,13 +132,14 @@ def _time_left(seconds: float | None) -> str:
 
 def _run_cell(cell: Cell) -> Record:
     variant, result, start = cell.series.variant, None, time.perf_counter()
+    source, model = variant.recipe.source, variant.recipe.model
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         try:
             # A user's function may keep its parameters in globals, which later variants have overwritten.
-            variant.source.build(variant.parameters)
-            with variant.source.importing():
-                result = Result.of(solve(variant.model, progress=False, **cell.arguments))
+            source.build(variant.parameters)
+            with source.importing():
+                result = Result.of(solve(model, progress=False, **cell.arguments), variant.recipe.entries)
             message = " ".join(dict.fromkeys(str(warning.message) for warning in caught))
         except (ModelError, SolveError) as error:
             message = str(error)
@@ -119,13 +148,16 @@ def _run_cell(cell: Cell) -> Record:
     return Record(
         format=FORMAT,
         fingerprint=cell.fingerprint,
-        model=variant.source.name,
+        model=source.name,
         parameters=variant.parameters,
         arguments=cell.arguments,
         environment=Environment.current(),
         seconds=time.perf_counter() - start,
         result=result,
         message=message,
+        digests=variant.recipe.digests,
+        description=source.description,
+        horizon=float(model.horizon),
     )
 
 
@@ -142,16 +174,28 @@ def _interruptible() -> Iterator[Callable[[], None]]:
         if pressed.is_set():
             raise KeyboardInterrupt
 
-    def handle(*_: Any) -> None:
+    def handle(*_: object) -> None:
         pressed.set()
         check()
 
-    is_ours = threading.current_thread() is threading.main_thread()
-    is_ours = is_ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    def press_again() -> None:
+        if sys.unraisablehook is dropped:
+            _thread.interrupt_main()
+
+    def dropped(event: "sys.UnraisableHookArgs") -> None:
+        if event.exc_type is KeyboardInterrupt:
+            threading.Timer(0.05, press_again).start()
+        else:
+            hook(event)
+
+    handler, hook = signal.getsignal(signal.SIGINT), sys.unraisablehook
+    is_ours = threading.current_thread() is threading.main_thread() and callable(handler)
     if is_ours:
         signal.signal(signal.SIGINT, handle)
+        sys.unraisablehook = dropped
     try:
         yield check
     finally:
         if is_ours:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+            sys.unraisablehook = hook
+            signal.signal(signal.SIGINT, handler)

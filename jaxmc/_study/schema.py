@@ -23,11 +23,11 @@ OPTIONS = {
 """The options of `solve` that a study can set, with their defaults."""
 
 
-def _listed(value: Any) -> list[Any]:
+def _listed(value: object) -> list[object]:
     return value if isinstance(value, list) else [value]
 
 
-def _distinct(values: list[Any]) -> list[Any]:
+def _distinct(values: list[object]) -> list[object]:
     if not values:
         raise ValueError("The list is empty. Give at least one value.")
     seen = set()
@@ -42,13 +42,13 @@ def _method(name: str) -> str:
     return one_of(name, ("auto", *METHODS), "method")
 
 
-def _by_method(value: Any) -> dict[str, Any]:
+def _by_method(value: object) -> dict[str, object]:
     if not isinstance(value, dict):
         return {ANY_METHOD: value}
     return {_method(name): part for name, part in value.items()}
 
 
-def _seed_list(value: Any) -> Any:
+def _seed_list(value: object) -> object:
     if isinstance(value, list):
         return value
     if type(value) is not int or not 0 < value <= MOST_CELLS:
@@ -71,7 +71,7 @@ def _dotted(table: Any) -> Any:
     return flat
 
 
-def _parameter(value: Any) -> Any:
+def _parameter(value: object) -> object:
     try:
         json.dumps(value, allow_nan=False)
     except (TypeError, ValueError):
@@ -79,7 +79,7 @@ def _parameter(value: Any) -> Any:
     return value
 
 
-def _reference(value: Any) -> Any:
+def _reference(value: object) -> object:
     finite_array(value, "It")
     return value
 
@@ -121,7 +121,7 @@ class Entry(Settings):
     reference: Annotated[Any, AfterValidator(_reference)] = None
 
 
-def _entry_tables(value: Any) -> list[Any]:
+def _entry_tables(value: object) -> list[object]:
     return [{"model": one} if isinstance(one, str) else one for one in _listed(value)]
 
 

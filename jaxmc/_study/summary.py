@@ -2,16 +2,19 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxmc._study.grid import Cell, Series
 from jaxmc._study.record import Record, Result
 
+Key = TypeVar("Key")
 
-def root_mean_square(values: Any) -> np.ndarray:
+
+def root_mean_square(values: ArrayLike) -> np.ndarray:
     """Over the first axis."""
     return np.sqrt(np.mean(np.square(values), axis=0))
 
@@ -22,8 +25,18 @@ class Point:
 
     series: Series
     tol: float
-    results: list[Result]
-    seconds: list[float]
+    records: list[Record]
+
+    @property
+    def results(self) -> list[Result]:
+        return [record.result for record in self.records if record.result]
+
+    @property
+    def quantities(self) -> list[str]:
+        """What each entry is the expectation of. Cells of format 1 do not say."""
+        width = len((result := self.results[0]).value)
+        entries = result.entries or [f"observable[{n}]" if width > 1 else "observable" for n in range(width)]
+        return [f"E[{entry}]" for entry in entries]
 
     @property
     def converged(self) -> bool:
@@ -43,7 +56,7 @@ class Point:
         """The RMS distance from the reference, in the observable's worst entry."""
         if (reference := self.series.variant.reference) is None:
             return None
-        return float(root_mean_square([result.value - reference for result in self.results]).max())
+        return float(root_mean_square(np.subtract([one.value for one in self.results], reference)).max())
 
     @property
     def cost(self) -> float:
@@ -61,10 +74,36 @@ def summarise(records: Mapping[Cell, Record]) -> Curves:
         if record.result is not None:
             points = curves.setdefault(cell.series, [])
             if not points or points[-1].tol != cell.tol:
-                points.append(Point(cell.series, cell.tol, [], []))
-            points[-1].results.append(record.result)
-            points[-1].seconds.append(record.seconds)
+                points.append(Point(cell.series, cell.tol, []))
+            points[-1].records.append(record)
     return curves
+
+
+def grouped(curves: Curves, key: Callable[[Series], Key]) -> dict[Key, Curves]:
+    groups: dict[Key, Curves] = {}
+    for series, points in curves.items():
+        groups.setdefault(key(series), {})[series] = points
+    return groups
+
+
+def by_model(curves: Curves) -> dict[str, Curves]:
+    return grouped(curves, lambda series: series.variant.name)
+
+
+def answers(curves: Curves) -> list[Point]:
+    """For each variant, the finest tolerance that was met. Picking the least error would favour the lucky."""
+
+    def rank(point: Point) -> tuple[bool, float]:
+        return not point.converged, point.tol if point.converged else point.error.max()
+
+    variants = grouped(curves, lambda series: series.variant).values()
+    return [min((point for points in own.values() for point in points), key=rank) for own in variants]
+
+
+def is_flat(points: Sequence[Point]) -> bool:
+    """Whether several tolerances were all met at one cost, as when the first run is enough for them."""
+    costs = [point.cost for point in points if point.converged]
+    return len(costs) > 1 and max(costs) <= 1.01 * min(costs)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +127,7 @@ def fit_cost(points: Sequence[Point]) -> PowerLaw | None:
     would shrink the error falsely. A run that a budget cut short did not pay its tolerance's cost.
     """
     usable = [point for point in points if point.converged and point.cost > 0]
-    if len(usable) < 2:
+    if len(usable) < 2 or is_flat(usable):
         return None
     x, y = np.log([(point.tol, point.cost) for point in usable]).T
     exponent, intercept = np.polyfit(x, y, 1)

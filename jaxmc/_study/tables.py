@@ -4,20 +4,20 @@ import csv
 import io
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 from jaxmc._study.grid import Cell, Series
 from jaxmc._study.record import Environment, Record
 from jaxmc._study.schema import OPTIONS
 from jaxmc._study.summary import Curves, fit_cost
 
-Row = dict[str, Any]
+Row = dict[str, object]
 
 _RESULT_COLUMNS = (
     *("tol", "seed", "status", "component", "value", "error", "low", "high", "reference", "true_error"),
     *("cost", "seconds", "method_used", "sampler_used", "replicates", "iterations", "levels", "finest_steps"),
     "message",
     *Environment.model_fields,
+    "entry",
 )
 
 
@@ -66,12 +66,12 @@ def _result_rows(cell: Cell, record: Record) -> Iterator[Row]:
     for component, value in enumerate(result.value):
         numbers = {name: getattr(result, name)[component] for name in ("value", "error", "low", "high")}
         if (reference := cell.series.variant.reference) is not None:
-            exact = float(reference[component])
-            numbers |= {"reference": exact, "true_error": value - exact}
-        yield row | {"component": component} | numbers
+            numbers |= {"reference": reference[component], "true_error": value - reference[component]}
+        entry = result.entries[component] if result.entries else ""
+        yield row | numbers | {"component": component, "entry": entry}
 
 
-def _field(value: Any) -> Any:
+def _field(value: object) -> object:
     if isinstance(value, str):
         # A spreadsheet runs text that starts like a formula.
         text = " ".join(value.split())

@@ -44,7 +44,7 @@ def test_prints_a_summary_and_saves_a_plot(run, tmp_path):
     result = run("--fit", "b", "--plot", str(tmp_path / "fit.png"))
     assert "converged" in result.stdout
     assert "b = " in result.stdout
-    assert "'square' as observable[1]" in result.stderr
+    assert "'square' as E[x^2]" in result.stderr
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -71,6 +71,13 @@ def test_refuses_a_wrong_flag(run, flags, message):
         run(*flags)
 
 
+def test_swapped_columns_are_matched_by_name(run, exact):
+    flags = ("--fit", "a,sigma", "--set", "sigma=1", "--bounds", "sigma=0:", "--json")
+    swapped = run(*flags, header="time,Second Moment,mean", rows=np.column_stack(exact)[:, [0, 2, 1]])
+    assert swapped.stdout == run(*flags).stdout
+    assert json.loads(swapped.stdout)["params"]["sigma"] == pytest.approx(0.5, rel=0.05)
+
+
 def test_says_when_the_columns_do_not_match_the_observable(run):
-    with pytest.raises(ModelError, match=r"1 column of values \(mean\).* returns 2 numbers"):
-        run("--fit", "a", header="t,mean", rows=[[1.0, 0.6]])
+    with pytest.raises(ModelError, match=r"1 column of values \(size\).* returns 2 numbers \(x, x\^2\)"):
+        run("--fit", "a", header="t,size", rows=[[1.0, 0.6]])

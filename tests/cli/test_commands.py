@@ -8,7 +8,8 @@ from scipy import stats
 
 import jaxmc
 from jaxmc._cli import runtime
-from jaxmc._cli.main import main
+from jaxmc._cli.main import execute
+from jaxmc._equation.plan import METHODS
 from tests.truth import assert_true
 
 MINE = """
@@ -33,10 +34,7 @@ def run(monkeypatch, capsys, tmp_path):
     monkeypatch.setattr(runtime, "_use_cache", lambda wanted: None)
 
     def call(line):
-        monkeypatch.setattr(sys, "argv", ["jaxmc", *line.split()])
-        with pytest.raises(SystemExit) as ending:
-            main()
-        return ending.value.code or 0, *capsys.readouterr()
+        return execute(line.split()), *capsys.readouterr()
 
     return call
 
@@ -66,7 +64,8 @@ def test_law_prints_quantiles_and_saves_a_table(run):
 
 def test_models_and_version(run):
     assert all(f"{name}\n" in run("models")[1] for name in jaxmc.models.__all__)
-    assert "Source" in run("models burgers")[1]
+    assert "Source" in run("models Burgers")[1]
+    assert all(method in "".join(run("solve --help")[1].split()) for method in METHODS)
     assert run("--version")[:2] == (0, f"jaxmc {jaxmc.__version__}\n")
 
 
@@ -86,6 +85,7 @@ def test_models_and_version(run):
         ("solve absent.py:model", "absent.py"),
         ("solve broken.py:model", "broken.py"),
         ("solve mine.py:wrong", "drift takes (x)"),
+        ("report nowhere", "nowhere holds no cells"),
         ("law kuramoto --component 2", "component"),
     ],
 )

@@ -3,7 +3,7 @@ import sys
 import pytest
 
 from jaxmc import ModelError
-from jaxmc._files.model_file import find_model, load_model
+from jaxmc._files.model_file import find_model
 
 HEAD = """\
 import jaxmc
@@ -17,6 +17,10 @@ def make(rate=1.0):
         params={"rate": rate, "noise": {"size": 0.5, "other": 2.0}},
     )
 """
+
+
+def load_model(reference, parameters, base=None):
+    return find_model(reference, base=base).build(parameters)
 
 
 @pytest.fixture(autouse=True)
@@ -145,3 +149,20 @@ def test_a_failure_in_a_sibling_names_the_sibling(load, tmp_path):
     (tmp_path / "broken.py").write_text("\n\nint('x')")
     with pytest.raises(ModelError, match=r"broken\.py, line 3: ValueError"):
         load("import broken")
+
+
+@pytest.mark.parametrize("spelling", ["Double_Well", "DOUBLE-WELL", "double well"])
+def test_a_catalogue_name_may_have_any_letter_case(spelling):
+    assert find_model(spelling).name == "double_well"
+
+
+@pytest.mark.parametrize(
+    "head", ["class P(typing.NamedTuple):", "@dataclasses.dataclass(frozen=True)\nclass P:"]
+)
+def test_parameters_reach_the_fields_of_a_named_tuple_or_a_dataclass(load, head):
+    tail = f"import dataclasses, typing\n{head}\n    a: float\n    b: object\n"
+    tail += "model = make().replace(params=P(1, {'c': P(2, 3)}))"
+    params = load(tail, parameters={"a": 5, "b.c.b": 6}).params
+    assert params == type(params)(5, {"c": type(params)(2, 6)})
+    with pytest.raises(ModelError, match=r"choices are: a, b\.c\.a, b\.c\.b, horizon"):
+        load(tail, parameters={"z": 1})

@@ -35,8 +35,9 @@ def test_the_most_specific_setting_wins(cells_of):
 def test_references_follow_the_sweep_with_its_last_parameter_fastest(cells_of):
     cells = cells_of(STUDY + "sweep = { rate = [1, 2], horizon = [3, 4] }\nreference = [13, 14, 23, 24]")
     variants = [cell.series.variant for cell in cells]
-    assert [10 * one.model.params["rate"] + one.model.horizon for one in variants] == [13, 14, 23, 24]
-    assert [one.reference.item() for one in variants] == [13, 14, 23, 24]
+    models = [one.recipe.model for one in variants]
+    assert [10 * model.params["rate"] + model.horizon for model in models] == [13, 14, 23, 24]
+    assert [one.reference for one in variants] == [[13], [14], [23], [24]]
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import csv
 import html.parser
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +13,10 @@ from scipy import stats
 
 from jaxmc._study import figures
 from jaxmc._study.folder import Folder
-from jaxmc._study.grid import list_cells
-from jaxmc._study.outputs import write_outputs
+from jaxmc._study.grid import index_of, list_cells
 from jaxmc._study.reading import read_study
 from jaxmc._study.record import Record
+from jaxmc._study.report import write_outputs
 from jaxmc._study.summary import fit_cost, summarise
 
 SAMPLE = Record.model_validate_json(Path(__file__).with_name("cell-format-1.json").read_bytes())
@@ -67,7 +68,9 @@ def test_an_array_gets_a_row_and_a_sweep_figure_for_each_entry(write_study, tmp_
     )
     cells = list_cells(file)
     numbers = {"value": [1.0, 2.0], "error": [0.1, math.inf], "low": [0.0, 0.0], "high": [3.0, 3.0]}
-    write_outputs(Folder(tmp_path), file, cells, {c: record(**numbers, steps=[4]) for c in cells})
+    write_outputs(
+        Folder(tmp_path), index_of(file, cells), cells, {c: record(**numbers, steps=[4]) for c in cells}
+    )
     table = [(row["param_mean"], row["component"], row["error"]) for row in rows(tmp_path / "results.csv")]
     assert table == [
         ("[1.0]", "0", "0.1"),
@@ -89,12 +92,17 @@ def test_a_users_text_stays_text(write_study, tmp_path):
     cells = list_cells(file)
     failure = SAMPLE.model_copy(update={"result": None, "message": name})
     with Folder(out).locked():
-        write_outputs(Folder(out), file, cells, {c: failure if c.seed else record(steps=[4]) for c in cells})
+        write_outputs(
+            Folder(out),
+            index_of(file, cells),
+            cells,
+            {c: failure if c.seed else record(steps=[4]) for c in cells},
+        )
 
     failed = rows(out / "results.csv")[1]
     assert (failed["model"], failed["message"], failed["status"]) == ("'" + name, "'" + name, "failed")
     names = {path.name for path in (out / "figures").iterdir()}
-    assert names == {"1-1-script-bad-error.png", "1-1-script-bad-error-2.png"}
+    assert names == {f"1-1-script-bad-{kind}{n}.png" for kind in ("answers", "error") for n in ("", "-2")}
     tags, texts, parser = [], [], html.parser.HTMLParser()
     parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
     parser.handle_data = texts.append
@@ -103,8 +111,40 @@ def test_a_users_text_stays_text(write_study, tmp_path):
     assert not [tag for tag, attributes in tags if tag == "script" or "href" in attributes]
     assert [attributes["src"][:15] for _, attributes in tags if "src" in attributes] == [
         "data:image/png;"
-    ] * 2
+    ] * 4
 
     (out / "figures" / "mine.png").write_bytes(b"\x89PNG")
     Folder(out).withdraw()
     assert {path.name for path in out.rglob("*.*")} - {".lock"} == {"mine.png"}
+
+
+@pytest.fixture
+def report(write_study, tmp_path):
+    """The text of the report on a study whose cells have the results `numbers(cell)`."""
+
+    def write(text, numbers):
+        cells = list_cells(file := read_study(write_study(text)))
+        records = {cell: record(steps=[4], **numbers(cell)) for cell in cells}
+        write_outputs(Folder(tmp_path), index_of(file, cells), cells, records)
+        return " ".join(re.sub("<[^>]*>", " ", (tmp_path / "report.html").read_text("utf-8")).split())
+
+    return write
+
+
+def test_the_report_leads_with_the_finest_answer_that_converged(report):
+    def numbers(cell):
+        value = [1.23456789 + cell.tol, -2.0]
+        found = {"value": value, "low": value, "high": value, "error": [cell.tol / 4, 0.3]}
+        return found | {"entries": ["x", "x^2"], "converged": cell.tol > 0.001, "cost": cell.tol**-2}
+
+    answers, rest = report('tolerances = [0.1, 0.01, 0.001]\nmodels = "linear"', numbers).split("Diagnostics")
+    assert "E[x] 1.2446 ± 0.0025 auto 0.01 E[x^2] −2.00 ± 0.30" in answers
+    assert "cost" not in answers
+    assert "−2.00" in rest
+
+
+def test_the_report_has_no_exponent_of_a_constant_cost_and_no_empty_column(report, tmp_path):
+    text = report('tolerances = [0.1, 0.01]\nmodels = "kuramoto"', lambda cell: {})
+    assert "the first run met every tolerance" in text
+    assert "method tolerance ε converged value reported error cost seconds auto" in text
+    assert rows(tmp_path / "exponents.csv") == []

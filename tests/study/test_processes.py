@@ -122,3 +122,25 @@ def test_a_study_survives_every_stop_and_resumes_to_the_same_numbers(start, tmp_
     run_study(tmp_path / "study.toml", tmp_path / "unbroken")
     assert table(out) == table(tmp_path / "unbroken")
     assert len({value for _, value, _, _ in table(out)}) == 4
+
+
+FINGERPRINT = """
+import pathlib, sys
+from jaxmc._study.grid import list_cells
+from jaxmc._study.reading import read_study
+print(list_cells(read_study(pathlib.Path("study.toml")))[0].fingerprint, file=sys.stderr)
+"""
+
+
+def test_a_cell_keeps_its_name_in_a_terminal_and_with_a_function_among_its_params(cells_of, tmp_path):
+    with (tmp_path / "mine.py").open("a") as file:
+        file.write("import jax\nparams = {'pull': jax.tree_util.Partial(lambda a, x: -a * x, 2.0)}\n")
+        file.write("model = make().replace(params=params, drift=lambda t, x, m, p: p['pull'](x))\n")
+    (cell,) = cells_of('tolerances = 0.1\nmodels = "mine.py"')
+    ends, command = os.openpty(), [sys.executable, "-c", FINGERPRINT]
+    done = subprocess.run(
+        command, cwd=tmp_path, stdout=ends[1], stderr=subprocess.PIPE, text=True, check=True
+    )
+    for end in ends:
+        os.close(end)
+    assert done.stderr.split()[-1] == cell.fingerprint

@@ -18,6 +18,8 @@ VALID = 'title = "σ"\ntolerances = [0.1]\n\n[[models]]\nmodel = "kuramoto"\n\n[
     ("text", "message"),
     [
         ("tolerence = 1\n" + VALID, "line 1, tolerence: Unknown key 'tolerence'. Did you mean 'tolerances'"),
+        ("tols = 1\n" + VALID, "Did you mean 'tolerances'"),
+        (VALID + "params.a = 1", "Did you mean 'parameters'"),
         (VALID + "refrence = 1", "line 9, model 2, refrence: .*Did you mean 'reference'"),
         (VALID.replace("[[models]]", "[[model]]"), "line 4, model: .*Did you mean 'models'"),
         (VALID + 'methods = ["picard", "partcles"]', "line 9, model 2, methods: .*Did you mean 'particles'"),

@@ -1,11 +1,13 @@
 import csv
 import re
+import signal
+import threading
 
 import jax
 import pytest
 
 from jaxmc._api.solve import solve
-from jaxmc._study.runner import run_study
+from jaxmc._study.runner import _interruptible, rebuild, run_study
 
 STUDY = """
 methods = "particles"
@@ -31,7 +33,7 @@ def test_a_study_gives_the_numbers_of_solve(run, tmp_path, capsys):
     printed = capsys.readouterr()
     assert not printed.out
     assert re.search(r"\[1/2\] mine.py:make, iterated-mlmc, tol=0.1, seed=3: converged, .* left", printed.err)
-    model = outcome.cells[0].series.variant.model
+    model = outcome.cells[0].series.variant.recipe.model
     direct = solve(model, tol=0.05, key=3, method="iterated-mlmc", sampler="random")
     row = rows(tmp_path)[1]
     numbers = [float(row[name]) for name in ("value", "error", "low", "high", "cost")]
@@ -42,18 +44,25 @@ def test_a_study_gives_the_numbers_of_solve(run, tmp_path, capsys):
     assert (tmp_path / "out/figures/mine-py-make-cost.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_only_new_or_changed_cells_run(run, tmp_path):
+def test_only_new_or_changed_cells_run(run, tmp_path, capsys):
     assert run(STUDY).reused == 0
     (first,) = rows(tmp_path)
     assert run(STUDY + "seeds = 2").reused == 1
     assert rows(tmp_path)[0] == first
+    assert "again" not in capsys.readouterr().err
     model = tmp_path / "mine.py"
     model.write_text(model.read_text().replace("initial=1.0", "initial=5.0"))
     assert run(STUDY).reused == 0
     assert [float(row["value"]) for row in rows(tmp_path)] == [pytest.approx(5, abs=0.3)]
+    assert re.search(
+        "1 cell will be computed again, .*model's file.*\n  mine.py:make, ", capsys.readouterr().err
+    )
+    rebuild(tmp_path / "out")
+    found = [(row["model"], round(float(row["value"]))) for row in rows(tmp_path)]
+    assert found == [("mine.py:make", 5), *[("mine.py:make (earlier)", 1)] * 2]
 
 
-def test_a_failing_cell_is_recorded_and_tried_again_while_the_rest_go_on(run, tmp_path):
+def test_a_failing_cell_is_recorded_and_tried_again_while_the_rest_go_on(run, tmp_path, capsys):
     text = STUDY + "tolerances = 1e-30\n[[models]]\nmodel = 'mine.py:make'"
     assert not run(text).succeeded
     failed, fine = rows(tmp_path)
@@ -61,6 +70,7 @@ def test_a_failing_cell_is_recorded_and_tried_again_while_the_rest_go_on(run, tm
     assert "float32" in failed["message"]
     assert "1 converged, 1 failed" in (tmp_path / "out/report.html").read_text("utf-8")
     assert run(text).reused == 1
+    assert "because the last try failed" in capsys.readouterr().err
 
 
 def test_a_cell_that_runs_out_of_budget_is_kept_and_marked(run, tmp_path):
@@ -78,3 +88,32 @@ def test_parameters_kept_in_a_global_belong_to_their_own_cell(run, tmp_path):
         file.write("def observable(x): return x + BY\n")
     run(STUDY.replace(":make", ":shifted") + "sweep.by = [10, 20]")
     assert [float(row["value"]) for row in rows(tmp_path)] == pytest.approx([11, 21], abs=0.3)
+
+
+def test_a_report_is_rebuilt_without_the_study_or_its_model(run, tmp_path):
+    run(STUDY + "name = 'Mine'\nsweep.rate = [1, 2]\nreference = [1, 1]")
+    made = {path: path.read_bytes() for path in tmp_path.glob("out/**/*.*") if path.parent.name != "cells"}
+    for path in (*made, tmp_path / "mine.py", tmp_path / "study.toml"):
+        path.unlink()
+    rebuild(tmp_path / "out")
+    assert len(made) > 3
+    assert {path: path.read_bytes() for path in made} == made
+
+
+def test_a_ctrl_c_that_python_drops_is_pressed_again():
+    class Dropping:
+        def __del__(self):
+            signal.raise_signal(signal.SIGINT)
+
+    def work():
+        with _interruptible():
+            Dropping()
+            for _ in range(6000):
+                threading.Event().wait(0.01)
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            work()
+    finally:
+        signal.signal(signal.SIGINT, previous)
