@@ -1,41 +1,21 @@
 """Solve McKean-Vlasov (mean-field) SDEs to a tolerance, with a true error bar."""
 
-from jaxmc import models
-from jaxmc._api.calibrate import Calibration, calibrate
-from jaxmc._api.law import Law, solve_law
-from jaxmc._api.solution import Solution, load
-from jaxmc._api.solve import solve
-from jaxmc._equation.initial import Normal, Samples, Uniform
-from jaxmc._equation.model import Model
-from jaxmc._equation.plan import Plan
-from jaxmc._errors import ConvergenceWarning, ModelError, SolveError
-from jaxmc._interactions.kernel import Kernel
-from jaxmc._interactions.moments import Moments
-from jaxmc._interactions.tail import Tail
-from jaxmc._methods.simulate import Run, simulate
-from jaxmc._version import __version__
+import importlib as _importlib
+import typing as _typing
 
-__all__ = [
-    "Calibration",
-    "ConvergenceWarning",
-    "Kernel",
-    "Law",
-    "Model",
-    "ModelError",
-    "Moments",
-    "Normal",
-    "Plan",
-    "Run",
-    "Samples",
-    "Solution",
-    "SolveError",
-    "Tail",
-    "Uniform",
-    "__version__",
-    "calibrate",
-    "load",
-    "models",
-    "simulate",
-    "solve",
-    "solve_law",
-]
+from jaxmc._version import __version__ as __version__
+
+if _typing.TYPE_CHECKING:
+    from jaxmc._public import *  # noqa: F403
+else:
+    # The names load on first use, so that the command can take over Ctrl-C before JAX is imported.
+    def __getattr__(name: str) -> object:
+        if name == "__all__" or not name.startswith("_"):
+            public = _importlib.import_module("jaxmc._public")
+            globals().update({one: getattr(public, one) for one in ("__all__", *public.__all__)})
+        if name not in globals():
+            raise AttributeError(f"module 'jaxmc' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})

@@ -97,3 +97,8 @@ def test_cache_entries_that_were_cut_short_are_removed(tmp_path):
     (tmp_path / "whole-cache").write_bytes(whole[:-1])
     _remove_damaged(tmp_path)
     assert not list(tmp_path.glob("*-cache"))
+
+
+def test_the_command_takes_over_ctrl_c_before_it_imports_jax():
+    script = "import sys, jaxmc._cli.main; print(*{'jax', 'numpy'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "\n"
