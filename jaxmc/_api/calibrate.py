@@ -12,7 +12,7 @@ from jaxmc._calibration.observations import Observations
 from jaxmc._calibration.parameters import Parameters
 from jaxmc._display.progress import progress_bar
 from jaxmc._equation.model import Model, Observable
-from jaxmc._equation.values import is_traced, positive
+from jaxmc._tracing.values import is_traced, positive
 from jaxmc._errors import ConvergenceWarning, ModelError
 from jaxmc._solver.devices import Devices
 from jaxmc._solver.problem import Problem

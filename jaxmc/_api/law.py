@@ -13,16 +13,16 @@ from jaxmc._display.progress import progress_bar
 from jaxmc._display.text import law_page
 from jaxmc._equation.model import Model
 from jaxmc._equation.plan import Plan
-from jaxmc._equation.values import finite_array, rebuild, within_horizon
+from jaxmc._tracing.values import finite_array, rebuild, within_horizon
 from jaxmc._errors import ModelError
-from jaxmc._interactions.tail import chosen_component
+from jaxmc._tracing.values import chosen_component
 from jaxmc._solver.options import Options
 from jaxmc._solver.problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from jaxmc._solver.curve import Curve
+    from jaxmc._solver.law.curve import Curve
 
 
 def _places(x: ArrayLike) -> np.ndarray:
@@ -62,7 +62,7 @@ class Law:
         return jax.enable_x64(self._problem.model.horizon.dtype == np.float64)
 
     def _at(self, t: float | None) -> "Curve":
-        from jaxmc._solver.distribution import final_law
+        from jaxmc._solver.law.distribution import final_law
 
         times = within_horizon(self.horizon if t is None else t, self.horizon)
         if times.ndim:
@@ -98,7 +98,7 @@ class Law:
     def plot(self, title: str | None = None) -> "Figure":
         """The density over time, from one more quick run, and the density and `cdf` at the horizon."""
         from jaxmc._display.law_plot import plot_law
-        from jaxmc._solver.distribution import laws_over_time
+        from jaxmc._solver.law.distribution import laws_over_time
 
         with self._precision():
             earlier = laws_over_time(self._problem, self._options, self.component)
@@ -133,7 +133,7 @@ def solve_law(
     `tol` is a root-mean-square error. The other arguments, the warnings and the errors are those of `solve`.
     """
     # This imports SciPy, which would slow down every `import jaxmc`.
-    from jaxmc._solver.distribution import final_law
+    from jaxmc._solver.law.distribution import final_law
 
     start = time.perf_counter()
     options = Options(

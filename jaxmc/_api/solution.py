@@ -13,12 +13,11 @@ from numpy.typing import ArrayLike
 
 from jaxmc._display.text import solution_page
 from jaxmc._equation.plan import Plan
-from jaxmc._equation.values import finite_array, positive, whole, within_horizon
+from jaxmc._tracing.values import finite_array, positive, whole, within_horizon
 from jaxmc._errors import ModelError, SolveError
 from jaxmc._scheme.keys import key_words
-from jaxmc._solver.devices import Devices
-from jaxmc._solver.estimate import Iterations, Levels
-from jaxmc._solver.field import History
+from jaxmc._solver.accuracy.estimate import Iterations, Levels
+
 from jaxmc._solver.problem import Problem
 
 if TYPE_CHECKING:
@@ -59,7 +58,7 @@ class Solution:
     iterations: Iterations
     notes: tuple[str, ...]
     _degrees_of_freedom: int
-    _origin: tuple[Problem, Devices] | None = None
+    _origin: Problem | None = None
 
     @property
     def value(self) -> Any:
@@ -92,7 +91,7 @@ class Solution:
         return self.value - reach, self.value + reach
 
     @functools.cached_property
-    def _history(self) -> History:
+    def _history(self) -> "History":
         if self._origin is None:
             raise ModelError(
                 "A loaded solution holds no model, so it has no mean field. Solve the model again."

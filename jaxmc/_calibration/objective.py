@@ -9,7 +9,7 @@ from jaxmc._calibration.effort import Effort
 from jaxmc._calibration.linearisation import Linearisation, noise_of
 from jaxmc._calibration.optimisers import box_minimum
 from jaxmc._calibration.predictor import DIFFERENCE, Predictor
-from jaxmc._equation.values import float_type
+from jaxmc._tracing.values import float_type
 
 _NEAR_ZERO = 0.1
 """A parameter's size is at least this share of its usual size, so that zero can be crossed and fitted."""

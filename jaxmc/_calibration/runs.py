@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxmc._equation.model import Model
 from jaxmc._equation.plan import Plan
-from jaxmc._equation.values import float_type
+from jaxmc._tracing.values import float_type
 from jaxmc._interactions.calls import call
 from jaxmc._methods.clouds import Clouds
 from jaxmc._methods.layout import Layout, Sizes, roomy_layout, sizes_of

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxmc._display.figures import literal, new_figure
-from jaxmc._solver.curve import Curve
+from jaxmc._solver.law.curve import Curve
 
 _TAILS = np.array([0.002, 0.998])
 

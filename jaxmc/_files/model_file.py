@@ -15,7 +15,7 @@ from typing import Any
 
 from jaxmc import models
 from jaxmc._equation.model import Model
-from jaxmc._equation.values import finite_array, one_of
+from jaxmc._tracing.values import finite_array, one_of
 from jaxmc._errors import ModelError
 from jaxmc._files.encoding import read_text
 

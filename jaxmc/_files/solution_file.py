@@ -13,7 +13,7 @@ from jaxmc._errors import ModelError
 from jaxmc._files.atomic import write_atomically
 from jaxmc._files.encoding import read_text
 from jaxmc._interactions.grid import Grid
-from jaxmc._solver.estimate import Iterations, Levels
+from jaxmc._solver.accuracy.estimate import Iterations, Levels
 from jaxmc._version import __version__
 
 KIND = "jaxmc solution"

@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 
 from jaxmc._equation.inspection import inspect_model, observable_of
 from jaxmc._equation.model import Model, numeric
-from jaxmc._equation.values import float_type
+from jaxmc._tracing.values import float_type
 from jaxmc._errors import ModelError
 from jaxmc._files.entries import entry_labels, flattened, observable_shape
 from jaxmc._files.model_file import ModelSource, find_model

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict
 
 from jaxmc._api.solution import Solution
 from jaxmc._equation.plan import level_steps
-from jaxmc._equation.values import float_type
+from jaxmc._tracing.values import float_type
 from jaxmc._files.entries import flattened
 from jaxmc._version import __version__
 

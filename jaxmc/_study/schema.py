@@ -7,7 +7,7 @@ from typing import Annotated, Any, TypeVar
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
 from jaxmc._equation.plan import METHODS, SAMPLERS, check_relaxation
-from jaxmc._equation.values import finite_array, one_of
+from jaxmc._tracing.values import finite_array, one_of
 
 MOST_CELLS = 100_000
 ANY_METHOD = "*"

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc._equation.model import Model
-from jaxmc._equation.values import finite_array
+from jaxmc._tracing.values import finite_array
 from jaxmc._interactions.moments import Moments
 from jaxmc._interactions.tail import Tail
 

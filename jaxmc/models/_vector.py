@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxmc._equation.initial import Normal
 from jaxmc._equation.model import Model
-from jaxmc._equation.values import finite_array, whole
+from jaxmc._tracing.values import finite_array, whole
 from jaxmc._errors import ModelError
 from jaxmc._interactions.kernel import Kernel
 from jaxmc._interactions.moments import Moments

@@ -5,7 +5,7 @@ from scipy import stats
 import jaxmc
 from experiments import references
 from jaxmc._display.figures import image_bytes
-from jaxmc._solver.curve import Curve
+from jaxmc._solver.law.curve import Curve
 from tests.truth import FALSE_ALARM
 
 

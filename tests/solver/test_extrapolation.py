@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxmc._solver.extrapolation import columns
+from jaxmc._solver.accuracy.extrapolation import columns
 
 
 def table(bias, steps=64, noise=1e-9):

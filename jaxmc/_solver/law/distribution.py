@@ -10,8 +10,8 @@ import numpy as np
 from jaxmc._interactions.grid import Grid
 from jaxmc._scheme.probes import Distribution
 from jaxmc._solver.control import Report, Solver
-from jaxmc._solver.curve import Curve
-from jaxmc._solver.estimate import Estimate
+from jaxmc._solver.law.curve import Curve
+from jaxmc._solver.accuracy.estimate import Estimate
 from jaxmc._solver.options import Options
 from jaxmc._solver.problem import Problem
 from jaxmc._solver.stability import Stabiliser
