@@ -11,6 +11,8 @@ from jaxmc._equation.plan import Plan
 from jaxmc._errors import ConvergenceWarning, ModelError, SolveError
 from jaxmc._events.jumps import Jumps
 from jaxmc._events.walls import Absorb, Periodic, Reflect, Reset
+from jaxmc._interactions.conditional import Conditional, Density
+from jaxmc._interactions.convolution import Convolution
 from jaxmc._interactions.flux import Flux
 from jaxmc._interactions.kernel import Kernel
 from jaxmc._interactions.moments import Moments
@@ -20,7 +22,10 @@ from jaxmc._version import __version__
 
 __all__ = [
     "Absorb",
+    "Conditional",
     "ConvergenceWarning",
+    "Convolution",
+    "Density",
     "Flux",
     "Jumps",
     "Kernel",

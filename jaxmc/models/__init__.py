@@ -5,7 +5,7 @@ their functions, and so one compiled program.
 """
 
 from jaxmc.models._events import contagion, epidemic, integrate_and_fire
-# from jaxmc.models._local import local_stochastic_volatility, systemic_risk, vortex
+from jaxmc.models._local import local_stochastic_volatility, systemic_risk, vortex
 from jaxmc.models._paper import burgers, kuramoto, polynomial
 from jaxmc.models._scalar import aggregation, double_well
 from jaxmc.models._vector import cucker_smale, fitzhugh_nagumo, geometric, linear, oscillators
