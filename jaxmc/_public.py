@@ -1,7 +1,7 @@
 """The names that the package exports."""
 
 from jaxmc import models
-# from jaxmc._api.calibrate import Calibration, calibrate
+from jaxmc._api.calibrate import Calibration, calibrate
 from jaxmc._api.law import Law, solve_law
 from jaxmc._api.solution import Solution, load
 from jaxmc._api.solve import solve
@@ -22,6 +22,7 @@ from jaxmc._version import __version__
 
 __all__ = [
     "Absorb",
+    "Calibration",
     "Conditional",
     "ConvergenceWarning",
     "Convolution",
@@ -46,6 +47,7 @@ __all__ = [
     "Transformed",
     "Uniform",
     "__version__",
+    "calibrate",
     "load",
     "models",
     "simulate",

@@ -14,7 +14,6 @@ from jaxmc._display.progress import progress_bar
 from jaxmc._equation.model import Model, Observable
 from jaxmc._tracing.values import is_traced, positive
 from jaxmc._errors import ConvergenceWarning, ModelError
-from jaxmc._solver.devices import Devices
 from jaxmc._solver.problem import Problem
 
 if TYPE_CHECKING:

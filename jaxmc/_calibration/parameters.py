@@ -7,7 +7,7 @@ from typing import Any, cast
 import jax
 import numpy as np
 
-from jaxmc._tracing.values import numeric_params, one_of
+from jaxmc._tracing.values import one_of
 from jaxmc._errors import ModelError
 
 
