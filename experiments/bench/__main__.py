@@ -4,7 +4,9 @@ import argparse
 import importlib
 import os
 import platform
+import sys
 import time
+import traceback
 
 import jax
 
@@ -32,13 +34,20 @@ def main() -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     device = f"{jax.device_count()} × {jax.devices()[0].device_kind}"
     print(f"JAX {jax.__version__} on {device}, with {os.cpu_count()} cores of {platform.machine()}.")
+    failed = []
     for section in arguments.sections or SECTIONS:
         start = time.perf_counter()
-        if section in _AGAINST_A_REVISION:
-            _AGAINST_A_REVISION[section](arguments.against)
-        else:
-            importlib.import_module(f"experiments.bench.{section}").main()
+        try:
+            if section in _AGAINST_A_REVISION:
+                _AGAINST_A_REVISION[section](arguments.against)
+            else:
+                importlib.import_module(f"experiments.bench.{section}").main()
+        except Exception:
+            # The other sections' minutes are still worth having.
+            traceback.print_exc()
+            failed.append(section)
         print(f"\n`{section}` took {time.perf_counter() - start:.0f} s.", flush=True)
+    sys.exit(f"Failed: {', '.join(failed)}." if failed else 0)
 
 
 if __name__ == "__main__":

@@ -41,7 +41,7 @@ class Result(NamedTuple):
     scaled: bool = False
 
 
-def repeat(run: Callable[[int], Any], truth: Any, tol: float, seconds: float = 4) -> Result:
+def repeat(run: Callable[[int], Any], truth: Any, tol: float, seconds: float = 3) -> Result:
     """Run SEEDS seeds, or at least four for as long as `seconds` allows. The error is the worst entry's."""
     first, times, misses = timed(run, SEEDS)[0], [], []
     while len(times) < SEEDS and (len(times) < 4 or sum(times) < seconds):
@@ -53,7 +53,7 @@ def repeat(run: Callable[[int], Any], truth: Any, tol: float, seconds: float = 4
 
 def ours(case: Case, tol: float) -> Result:
     def run(key: int) -> Any:
-        solution = case.solve(key, tol=tol)
+        solution = case.solve(key, tol=tol, max_seconds=60)
         if not solution.converged:
             raise RuntimeError(f"Not a fair time, since the solve did not converge: {solution.notes}")
         return solution.value

@@ -31,14 +31,16 @@ def _worker(tree: Path) -> Iterator[Worker]:
     with subprocess.Popen(command, cwd=tree, env=os.environ | {"PYTHONPATH": str(ROOT)}, **pipes) as process:
 
         def reply() -> Any:
-            return json.loads(process.stdout.readline() or sys.exit(f"The process for {tree} ended."))
+            if not (line := process.stdout.readline()):
+                raise RuntimeError(f"The process for {tree} ended.")
+            return json.loads(line)
 
         def ask(**request: Any) -> dict[str, Any]:
             print(json.dumps(request), file=process.stdin, flush=True)
             return reply()
 
         if not Path(found := reply()).samefile(tree / "jaxmc" / "__init__.py"):
-            sys.exit(f"The process for {tree} imported {found}.")
+            raise RuntimeError(f"The process for {tree} imported {found}.")
         yield ask
 
 

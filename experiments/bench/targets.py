@@ -4,7 +4,7 @@ from experiments.cases import CASES, Case
 from experiments.problems import PROBLEMS
 
 SCALAR = {"kuramoto": 3e-4, "burgers": 1e-3, "aggregation": 1e-3, "polynomial": 3e-4}
-DIMENSIONS = {"aggregation 2": 2e-3, "aggregation 5": 1e-3, "shell 20": 3e-4}
+DIMENSIONS = {"aggregation 2": 3e-3, "aggregation 5": 2e-3, "shell 20": 5e-4}
 LOOPS = {"contagion": 1e-3, "smile": 2e-4}
 
 

@@ -1,4 +1,4 @@
-"""The classical particle system with a step of weak order two, in Numba, the fastest library for Euler's."""
+"""The classical particle system with a step of weak order two, in Numba."""
 
 import math
 
