@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
-.PHONY: demo test test-slow lint bench accuracy paper notebooks
+.PHONY: demo test test-slow test-oldest gpu-check lint bench accuracy paper notebooks
 
 demo: $(VENV)/.base
 	$(BIN)/jaxmc solve kuramoto --tol 1e-4
@@ -14,6 +14,12 @@ test: $(VENV)/.dev
 test-slow: $(VENV)/.dev
 	$(PYTEST) -m slow
 	JAXMC_SMALL=1 $(PYTEST) --nbmake notebooks
+
+test-oldest: $(VENV)-oldest/.ready
+	$(<D)/bin/python -m pytest -q tests/hardware/test_settings.py
+
+gpu-check: $(VENV)-gpu-check/.ready
+	$(<D)/bin/python -m experiments.gpu_check $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -43,4 +49,10 @@ $(VENV)/.base: pyproject.toml | $(BIN)/pip
 
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e ".[$*]"
+	@touch $@
+
+# These extras pin JAX, so each has an environment of its own.
+$(VENV)-%/.ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install -q -e ".[$*]"
 	@touch $@

@@ -1,7 +1,8 @@
 """Loops whose counts are either fixed or traced.
 
 `simulate` fixes its sizes, so these become scans that differentiate. `solve` traces them, so these
-become while loops and one compiled program serves every size that fits its buffers.
+become while loops and one compiled program serves every size that fits its buffers. The scopes' names
+tell the loops apart in a profile, and in `make gpu-check`.
 """
 
 import math
@@ -41,6 +42,7 @@ def unrolled(start: Count, stop: Count, body: Callable[[Count, Carry], Carry], c
     return carry
 
 
+@jax.named_scope("blocks")
 def bounded(count: Count, most: Count, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
     """A loop with a traced count, which differentiates if its bound `most` is fixed."""
     if not is_fixed(most):
@@ -55,6 +57,7 @@ def _segment_length(steps: int) -> int:
     return min(steps, 1 << math.ceil(math.log2(steps) / 2))
 
 
+@jax.named_scope("steps")
 def march(steps: Count, body: Callable[[Array, Carry], Carry], carry: Carry, length: int = 0) -> Carry:
     """A loop over time steps. Reverse mode keeps a state every `length` steps and recomputes the rest."""
     if not is_fixed(steps):
@@ -98,6 +101,7 @@ def march_grids(
     return march(steps, tick, carry)
 
 
+@jax.named_scope("steps")
 def _nested(
     steps: int,
     grids: int,
@@ -126,6 +130,7 @@ def _nested(
     return march(steps // span, coarsest, start, length // span)[1]
 
 
+@jax.named_scope("blocks")
 def map_and_sum(
     rows: Rows,
     start: Count,

@@ -1,0 +1,1 @@
+"""What the programs of `solve` and `simulate` would ask of an A100, found without one."""
