@@ -3,7 +3,8 @@
 from jaxmc import models
 from jaxmc._api.calibrate import Calibration, calibrate
 from jaxmc._api.law import Law, solve_law
-from jaxmc._api.solution import Solution, load
+from jaxmc._api.load import load
+from jaxmc._api.solution import Solution
 from jaxmc._api.solve import solve
 from jaxmc._equation.initial import Normal, Samples, Transformed, Uniform
 from jaxmc._equation.model import Model

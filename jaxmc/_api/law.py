@@ -1,25 +1,33 @@
-"""The whole law of one component, to a tolerance."""
+"""The whole law of one component or of a function of the state, to a tolerance."""
 
 import dataclasses
+import math
+import os
 import time
+from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmc._api.solve import announce
+from jaxmc._api.result import Result, announce
 from jaxmc._display.progress import progress_bar
-from jaxmc._display.text import law_page
-from jaxmc._equation.model import Model
+from jaxmc._display.text import Page, law_line, law_page
+from jaxmc._equation.freezing import freeze
+from jaxmc._equation.model import Model, Observable
 from jaxmc._equation.plan import Plan
-from jaxmc._tracing.values import finite_array, rebuild, within_horizon
 from jaxmc._errors import ModelError
-from jaxmc._tracing.values import chosen_component
+from jaxmc._hardware.programs import precision
+from jaxmc._scheme.keys import key_words
 from jaxmc._solver.options import Options
 from jaxmc._solver.problem import Problem
+from jaxmc._solver.questions import Tolerance
+from jaxmc._tracing.values import chosen_component, finite_array, positive, whole, within_horizon
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
     from jaxmc._solver.law.curve import Curve
@@ -34,15 +42,15 @@ def _places(x: ArrayLike) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Law:
-    """The law of one component of the state. Each earlier time `t` is solved for when it is first asked for.
+class Law(Result):
+    """The law of one number. Each earlier time `t` is solved for when it is first asked for.
 
     Attributes:
         error: the largest estimated root-mean-square error of the distribution function at the horizon.
         converged: whether that is at most `tol`.
         tol, plan, cost, seconds, notes: as in `Solution`.
-        component: the component of the state.
-        horizon: the model's final time.
+        component: the component of the state, or None for the law of an observable.
+        horizon: the model's final time, or infinity for the stationary law.
     """
 
     error: float
@@ -52,32 +60,26 @@ class Law:
     cost: float
     seconds: float
     notes: tuple[str, ...]
-    component: int
+    component: int | None
     horizon: float
-    _problem: Problem
-    _options: Options
     _curves: dict[float, "Curve"]
-
-    def _precision(self) -> Any:
-        return jax.enable_x64(self._problem.model.horizon.dtype == np.float64)
+    _options: Options = dataclasses.field(default_factory=Options)
+    _run_length: float = math.nan
 
     def _at(self, t: float | None) -> "Curve":
-        from jaxmc._solver.law.distribution import final_law
+        from jaxmc._solver.law.distribution import law_at
 
-        times = within_horizon(self.horizon if t is None else t, self.horizon)
-        if times.ndim:
+        if t is None or (np.isscalar(t) and t == self.horizon):
+            return self._curves[self.horizon]
+        if (times := within_horizon(t, self.horizon)).ndim:
             raise ModelError(
                 "t must be one time, because each takes a solve of its own. Loop over the times."
             )
         if (when := float(times)) not in self._curves:
-            model = self._problem.model
-            shorter = rebuild(Model, vars(model) | {"horizon": np.asarray(when, model.horizon.dtype)})
-            problem = dataclasses.replace(self._problem, model=shorter)
-            with self._precision(), progress_bar(None, "law") as report:
-                self._curves[when], error, found = final_law(problem, self._options, self.component, report)
-            # A start from one point is an atom that the caller knows of.
-            if when:
-                announce(found, error, self.tol, stacklevel=4)
+            problem = self._problem(f"law at t = {when:g}")
+            with precision(problem.equation.horizon.dtype == np.float64), progress_bar(None, "law") as report:
+                self._curves[when], error, found = law_at(problem, self._options, when, report)
+            announce(found, error, self.tol, stacklevel=4)
         return self._curves[when]
 
     def cdf(self, x: ArrayLike, t: float | None = None) -> Any:
@@ -85,7 +87,7 @@ class Law:
         return self._at(t).cdf(_places(x))[()]
 
     def density(self, x: ArrayLike, t: float | None = None) -> Any:
-        """The density, smoothed as far as the error allows. It is not negative and has mass 1."""
+        """The density, with only those peaks that stand out from the error. It leaves out the atoms."""
         return self._at(t).density(_places(x))[()]
 
     def quantile(self, q: ArrayLike, t: float | None = None) -> Any:
@@ -95,28 +97,45 @@ class Law:
             raise ModelError(f"q is a probability from 0 to 1, such as 0.95, not {q!r}.")
         return self._at(t).quantile(levels)[()]
 
-    def plot(self, title: str | None = None) -> "Figure":
-        """The density over time, from one more quick run, and the density and `cdf` at the horizon."""
-        from jaxmc._display.law_plot import plot_law
-        from jaxmc._solver.law.distribution import laws_over_time
+    def sample(self, count: int, *, key: jax.Array | int) -> np.ndarray:
+        """`count` independent draws from the law at the horizon."""
+        return self.quantile(np.random.default_rng(np.asarray(key_words(key))).random(whole(count, "count")))
 
-        with self._precision():
-            earlier = laws_over_time(self._problem, self._options, self.component)
-        return plot_law(self._at(None), earlier, self.horizon, title)
+    def plot(self, title: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
+        """The density with any atoms, and the `cdf`. Given `ax`, only the density is drawn, there.
+
+        More quick runs add the density over time and, for a vector state, that of two components together.
+        """
+        from jaxmc._display.law_plot import plot_law
+        from jaxmc._solver.law.distribution import sketch
+
+        drawn = None
+        if (problem := self._origin) is not None and ax is None:
+            with precision(problem.equation.horizon.dtype == np.float64):
+                drawn = sketch(problem, self._options, self.plan, self._run_length)
+        return plot_law(self._at(None), self.horizon, self.component, drawn, title, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write everything but the model as JSON, for `jaxmc.load`; or to a `.csv` file, x, cdf and density."""
+        from jaxmc._files.result_file import write_law
+
+        write_law(Path(path), self, as_table=Path(path).suffix.lower() == ".csv")
+
+    def _page(self) -> Page:
+        return law_page(self)
 
     def __repr__(self) -> str:
-        return law_page(self).text()
-
-    def _repr_html_(self) -> str:
-        return law_page(self).html()
+        return law_line(self)
 
 
 def solve_law(
     model: Model,
+    observable: Observable | None = None,
     *,
     tol: float,
-    key: Any,
+    key: jax.Array | int,
     component: int = 0,
+    scheme: str = "auto",
     method: str = "auto",
     sampler: str = "auto",
     extrapolate: bool = True,
@@ -125,35 +144,56 @@ def solve_law(
     relaxation: float = 0.5,
     max_seconds: float | None = None,
     max_cost: float | None = None,
-    devices: Any = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
 ) -> Law:
-    """The law of one `component` of the state, with its distribution function within `tol` at every x.
+    """The law of a scalar `observable`, or else of one `component` of the state, at the horizon.
 
-    `tol` is a root-mean-square error. The other arguments, the warnings and the errors are those of `solve`.
+    Its distribution function is within the root-mean-square error `tol` at every x. Under common noise it is
+    the unconditional law. The other arguments, the warnings and the errors are those of `solve`.
     """
     # This imports SciPy, which would slow down every `import jaxmc`.
-    from jaxmc._solver.law.distribution import final_law
+    from jaxmc._solver.law.distribution import law_at
 
-    start = time.perf_counter()
+    start, tol, index = time.perf_counter(), positive(tol, "tol"), None
     options = Options(
-        tol, method, sampler, extrapolate, grid, tamed, relaxation, max_seconds, max_cost, devices
+        method=method,
+        sampler=sampler,
+        scheme=scheme,
+        extrapolate=extrapolate,
+        grid=grid,
+        tamed=tamed,
+        relaxation=relaxation,
+        max_seconds=max_seconds,
+        max_cost=max_cost,
     )
-    index = chosen_component(component, Problem.of(model, lambda x: x, key).traits.state, "solve_law")
-    problem = Problem.of(model, lambda x: x.reshape(-1)[index], key)
+    equation = freeze(model, (lambda x: x) if observable is None else observable)
+    if observable is None:
+        index = chosen_component(component, equation.traits.state, "solve_law")
+        equation = equation.observing(lambda t, x, m, p: x.reshape(-1)[index])
+    elif component:
+        raise ModelError("solve_law got both an observable and a component. Give one of them.")
+    elif (size := equation.traits.observed.size) != 1:
+        raise ModelError(
+            f"solve_law needs an observable that returns one real number, but this one returns {size}. "
+            "Solve for the law of each in turn."
+        )
+    problem = Problem.of(equation, Tolerance(np.full(1, tol), np.zeros(1)), key, devices)
+    horizon = float(model.horizon)
     with progress_bar(progress, "law") as report:
-        curve, error, found = final_law(problem, options, index, report)
+        curve, error, found = law_at(problem, options, horizon, report)
     return Law(
         error=error,
         converged=not found.shortfall,
-        tol=options.tol,
+        tol=tol,
         plan=found.plan,
         cost=found.cost,
         seconds=time.perf_counter() - start,
-        notes=announce(found, error, options.tol),
+        notes=announce(found, error, tol),
         component=index,
-        horizon=float(model.horizon),
-        _problem=problem,
+        horizon=horizon,
+        _origin=problem,
         _options=options,
-        _curves={float(model.horizon): curve},
+        _curves={horizon: curve},
+        _run_length=float(found.times[np.isfinite(found.times)][-1]),
     )

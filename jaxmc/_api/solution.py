@@ -4,36 +4,52 @@ import dataclasses
 import functools
 import math
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
-from jaxmc._display.text import solution_page
+from jaxmc._api.result import Result
+from jaxmc._display.text import Page, solution_line, solution_page
 from jaxmc._equation.plan import Plan
-from jaxmc._tracing.values import finite_array, positive, whole, within_horizon
 from jaxmc._errors import ModelError, SolveError
-from jaxmc._scheme.keys import key_words
+from jaxmc._hardware.programs import precision
+from jaxmc._scheme.keys import key_words, seeds
 from jaxmc._solver.accuracy.estimate import Iterations, Levels
-
-from jaxmc._solver.problem import Problem
+from jaxmc._solver.law.field import History
+from jaxmc._tracing.structure import Structure
+from jaxmc._tracing.values import finite_array, positive, whole, within_horizon
 
 if TYPE_CHECKING:
+    import jax
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
+def _each(function: Callable[..., object], *values: Any) -> Any:
+    """Unlike `jax.tree.map`, this keeps the order of a dict."""
+    if isinstance(values[0], dict):
+        return {key: _each(function, *(one[key] for one in values)) for key in values[0]}
+    return function(*values)
+
+
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Solution:
-    """E observable(X_T) with its error. Arrays are NumPy's, in the working precision.
+class Solution(Result):
+    """An answer with its error. `float`, `np.asarray` and a format such as `.3f` give its value.
+
+    Values and errors have the structure of the observable, or of the statistic: an array or a dict of
+    them. Arrays are NumPy's, in the working precision. The error of a complex entry is real.
 
     Attributes:
-        converged: whether every entry's `error` is at most `tol`.
-        tol: the tolerance that was asked for.
-        times: even times from 0 to the horizon: the finest steps, or 65 of them.
-        path: the expectation at each of `times`.
-        path_error: its estimated root-mean-square error. Only the last is held to `tol`.
+        converged: whether every error that the tolerance covers is within it.
+        tol, rtol: the tolerances that were asked for, or None.
+        times: those that were asked for; or else even times from 0 to the horizon. For a stationary
+            state, those of the run that found it, and then infinity.
+        path: the answer at each of `times`. The last is `value`.
+        path_error: its estimated root-mean-square error. Unless `times` were asked for, only the last is
+            held to the tolerance.
         error_sources: the parts of `error`, by source.
         plan: the sizes of one replicate, which `simulate` accepts.
         replicates: how many independent replicates the answer averages.
@@ -45,10 +61,11 @@ class Solution:
     """
 
     converged: bool
-    tol: float
+    tol: Any
+    rtol: Any = None
     times: np.ndarray
-    path: np.ndarray
-    path_error: np.ndarray
+    path: Any
+    path_error: Any
     error_sources: dict[str, Any]
     plan: Plan
     replicates: int
@@ -58,17 +75,19 @@ class Solution:
     iterations: Iterations
     notes: tuple[str, ...]
     _degrees_of_freedom: int
-    _origin: Problem | None = None
+    _structure: Structure
+    _whole_path: bool = False
+    _conditional: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def value(self) -> Any:
-        """The estimate, of the observable's shape."""
-        return self.path[-1]
+        """The estimate at the last time."""
+        return _each(lambda path: path[-1], self.path)
 
     @property
     def error(self) -> Any:
         """The estimated root-mean-square error of each entry, from all sources."""
-        return self.path_error[-1]
+        return _each(lambda path: path[-1], self.path_error)
 
     @property
     def method(self) -> str:
@@ -80,79 +99,119 @@ class Solution:
         """The sampler that ran."""
         return self.plan.sampler
 
-    def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
-        """(low, high), which holds each entry's true value with at least about this probability."""
+    def _reach(self, confidence: float) -> float:
+        """Half the width of an interval, in errors."""
         from scipy.special import stdtrit
 
         if positive(confidence, "confidence") >= 1:
             raise ModelError(f"confidence is a probability below 1, such as 0.95, not {confidence}.")
         # Below one error, an interval would miss whenever the error is mostly bias.
-        reach = max(float(stdtrit(self._degrees_of_freedom, (1 + confidence) / 2)), 1.0) * self.error
-        return self.value - reach, self.value + reach
+        return max(float(stdtrit(self._degrees_of_freedom, (1 + confidence) / 2)), 1.0)
+
+    def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
+        """(low, high), which holds each entry's true value with at least about this probability.
+
+        For a complex entry these are two corners of a square.
+        """
+        reach = self._reach(confidence)
+
+        def end(side: float, value: np.ndarray, error: np.ndarray) -> np.ndarray:
+            return value + side * error * (1 + 1j if np.iscomplexobj(value) else 1)
+
+        low, high = (_each(functools.partial(end, side), self.value, self.error) for side in (-reach, reach))
+        return low, high
+
+    def _flat(self) -> tuple[list[str], np.ndarray, np.ndarray]:
+        """A label for each real number, and the path and its error by time and number."""
+        form = self._structure
+        return (
+            form.labels(),
+            np.asarray(form.pack(self.path)),
+            np.asarray(form.magnitude(form.pack(self.path_error))),
+        )
 
     @functools.cached_property
-    def _history(self) -> "History":
-        if self._origin is None:
+    def _history(self) -> History:
+        problem = self._problem("mean field")
+        if problem.equation.traits.common_noises:
             raise ModelError(
-                "A loaded solution holds no model, so it has no mean field. Solve the model again."
+                "Under common noise the mean field is random: each path of that noise has its own, so there "
+                "is no one field to return or to move paths in. To get its mean, solve with the observable "
+                "lambda t, x, m, p: m. The solution's plot shows some conditional paths."
             )
-        problem, devices = self._origin
-        return History.of(problem, self.plan, devices)
+        return History.of(problem, self.plan, self.times[np.isfinite(self.times)])
 
     def mean_field(self, t: ArrayLike, x: ArrayLike) -> Any:
         """The term m that the coefficients see at time `t` and state `x`. It has no error bar.
 
         Leading axes of `t` and `x` broadcast. The first call runs the model once more, to record m.
+        For a stationary state, `t=math.inf` gives the field that one large system has settled in.
         """
-        with jax.enable_x64(self.path.dtype == np.float64):
-            times, states = within_horizon(t, self.times[-1]), finite_array(x, "x")
-            state = self._history.problem.traits.state
-            try:
-                lead = np.broadcast_shapes(times.shape, states.shape[: states.ndim - len(state)])
-                times, states = np.broadcast_to(times, lead), np.broadcast_to(states, lead + state)
-            except ValueError:
-                raise ModelError(
-                    f"x has shape {states.shape} and t has shape {times.shape}, but x must end in the "
-                    f"state's shape, {state}, and its other axes must broadcast with t."
-                ) from None
+        equation, last = self._problem("mean field").equation, self.times[-1]
+        if math.isinf(last) and np.asarray(t).dtype.kind in "iuf":
+            t = np.minimum(t, last := self.times[-2])
+        times, states, state = within_horizon(t, last), finite_array(x, "x"), equation.traits.state
+        try:
+            lead = np.broadcast_shapes(times.shape, states.shape[: states.ndim - len(state)])
+            times, states = np.broadcast_to(times, lead), np.broadcast_to(states, lead + state)
+        except ValueError:
+            raise ModelError(
+                f"x has shape {states.shape} and t has shape {times.shape}, but x must end in the "
+                f"state's shape, {state}, and its other axes must broadcast with t."
+            ) from None
+        with precision(equation.horizon.dtype == np.float64):
             found = self._history.mean_field(times.ravel(), states.reshape(math.prod(lead), *state))
-        return jax.tree.map(lambda array: array.reshape(lead + array.shape[1:])[()], found)
+        return equation.traits.field.unpack_list([one.reshape(lead + one.shape[1:])[()] for one in found])
 
-    def sample_paths(self, count: int, *, key: Any) -> tuple[np.ndarray, np.ndarray]:
-        """(times, states) of `count` independent paths under the mean field. States are by path and time."""
-        with jax.enable_x64(self.path.dtype == np.float64):
-            states = self._history.paths(np.asarray(key_words(key)), whole(count, "count"))
+    def sample_paths(self, count: int, *, key: "jax.Array | int") -> tuple[np.ndarray, np.ndarray]:
+        """(times, states) of `count` independent paths under the mean field. States are by path and time.
+
+        The times are every step up to the last finite one of `times`. Walls and jumps apply.
+        """
+        words, count = seeds(np.asarray(key_words(key)), np.arange(1)).words[0], whole(count, "count")
+        with precision(self._problem("mean field").equation.horizon.dtype == np.float64):
+            times, states = self._history.paths(words, count)
         if not np.isfinite(states).all():
             raise SolveError("A sample path is not finite. Solve with tamed=True, or to a finer tolerance.")
-        return np.linspace(0, self.times[-1], states.shape[1]), states
+        return times, states
 
-    def plot(self, title: str | None = None) -> "Figure":
-        """The path with its band, each level's variance and mean with their rates, and the iterations."""
+    def plot(self, title: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
+        """The path with its band, each level's variance and mean with their rates, and the iterations.
+
+        Given `ax`, only the path is drawn, there.
+        """
         from jaxmc._display.solution_plot import plot_solution
 
-        return plot_solution(self, title)
+        return plot_solution(self, title, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write everything but the model to one JSON file, which `jaxmc.load` reads."""
-        from jaxmc._files.solution_file import write_solution
+        """Write everything but the model as JSON, for `jaxmc.load`; or to a `.csv` file, only the path."""
+        from jaxmc._files.result_file import write_solution
 
         write_solution(Path(path), self)
 
+    def _page(self) -> Page:
+        return solution_page(self)
+
     def __repr__(self) -> str:
-        return solution_page(self).text()
+        return solution_line(self)
 
-    def _repr_html_(self) -> str:
-        return solution_page(self).html()
+    def __array__(self, dtype: DTypeLike = None, copy: bool | None = None) -> np.ndarray:
+        if isinstance(self.path, dict):
+            raise TypeError(
+                f"The value is a dict. Take one entry, as in solution.value[{next(iter(self.path))!r}]."
+            )
+        return np.array(self.value, dtype)
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A copy for another process leaves out the model, whose functions may not travel."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)} | {
-            "_origin": None
-        }
+    def __float__(self) -> float:
+        if (value := self.__array__()).size > 1 or np.iscomplexobj(value):
+            raise TypeError(f"The value, {value}, is not one real number. Take a part of solution.value.")
+        return float(value.item())
 
+    def __format__(self, spec: str) -> str:
+        def written(value: Any) -> str:
+            if isinstance(value, dict):
+                return "{" + ", ".join(f"{key!r}: {written(part)}" for key, part in value.items()) + "}"
+            return f"[{', '.join(map(written, value))}]" if value.ndim else format(value.item(), spec)
 
-def load(path: str | os.PathLike[str]) -> Solution:
-    """The solution that `Solution.save` wrote. It needs no model code, and runs none."""
-    from jaxmc._files.solution_file import read_solution
-
-    return Solution(**read_solution(Path(path)))
+        return written(self.value) if spec else str(self)

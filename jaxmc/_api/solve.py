@@ -1,43 +1,41 @@
 """An expectation, to a tolerance."""
 
 import time
-import warnings
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxmc._api.result import announce
 from jaxmc._api.solution import Solution
 from jaxmc._display.progress import progress_bar
 from jaxmc._equation.freezing import freeze
 from jaxmc._equation.model import Model, Observable
-from jaxmc._errors import ConvergenceWarning
-from jaxmc._solver.accuracy.estimate import Estimate
 from jaxmc._solver.control import Solver
 from jaxmc._solver.options import Options
 from jaxmc._solver.problem import Problem
-from jaxmc._solver.questions import Tolerance
+from jaxmc._solver.questions import Times, Tolerance
 from jaxmc._tracing.values import float_type
 
 
-def announce(found: Estimate, error: float, tol: float, stacklevel: int = 3) -> tuple[str, ...]:
-    """The notes on an estimate, after a warning for each."""
-    notes = list(found.notes)
-    if found.shortfall:
-        notes.append(f"Not converged: {found.shortfall}. The error is {error:.2g}, above tol={tol:g}.")
-    for note in notes:
-        warnings.warn(note, ConvergenceWarning, stacklevel=stacklevel)
-    return tuple(notes)
+def _plain(given: Any) -> Any:
+    """A tolerance as floats, in lists and dicts of its own."""
+    if isinstance(given, Mapping):
+        return {key: _plain(part) for key, part in given.items()}
+    return None if given is None else np.asarray(jax.device_get(given), float).tolist()
 
 
 def solve(
     model: Model,
     observable: Observable | None = None,
     *,
-    tol: Any = None,
-    key: Any,
-    rtol: Any = None,
-    statistic: Any = None,
-    times: Any = None,
+    tol: ArrayLike | Mapping | None = None,
+    key: jax.Array | int,
+    rtol: ArrayLike | Mapping | None = None,
+    statistic: Callable[..., object] | None = None,
+    times: ArrayLike | None = None,
     scheme: str = "auto",
     method: str = "auto",
     sampler: str = "auto",
@@ -47,22 +45,28 @@ def solve(
     relaxation: float = 0.5,
     max_seconds: float | None = None,
     max_cost: float | None = None,
-    devices: Any = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
 ) -> Solution:
     """E observable(X_T), each entry to the root-mean-square error `tol`, all sources of error included.
 
     The steps, levels, particles, iterations and replicates are chosen from measurements. The same key
-    gives the same result, on any number of devices, unless the time runs out.
+    gives the same result, on any number of devices, unless the time runs out. If the model's horizon is
+    `math.inf`, the answer is the stationary value that the model settles in.
 
     Args:
         model: the equation.
-        observable: a function of one state that returns a number or an array. By default the model's
-            own, or else the state.
-        tol: the absolute error allowed.
+        observable: a function of `(x)` or of `(t, x, m, p)`. It returns a number, an array or a dict of
+            them, real or complex. By default the model's own, or else the state.
+        tol: the absolute error allowed: one number, or one for each entry in the value's structure.
         key: a JAX key or an integer seed.
+        rtol: the same as a share of each entry's size. An entry is held to the larger of the two.
+        statistic: a function of the expectation, such as a variance or a modulus, to answer in its place.
+            Under common noise, the answer is its mean over the conditional expectations.
+        times: increasing times at which to hold the path to the tolerance. The model runs to the last.
+        scheme: "euler", "second-order" or "auto".
         method: "iterated-mlmc", "particles", "picard", "picard-growing", "coupled-mlmc" or "auto".
-        sampler: "random", "sobol" or "auto".
+        sampler: "random", "sobol", "sorted" (for a scalar state) or "auto".
         extrapolate: whether to use Richardson extrapolation where the measured order supports it.
         grid: whether to sum `Tail`, and a `Kernel` in one or two dimensions, on a grid. False forces
             the direct sum over pairs.
@@ -99,24 +103,32 @@ def solve(
     with progress_bar(progress, "solve") as report:
         found = Solver(problem, options, report, start).run()
 
-    def shaped(array: np.ndarray) -> Any:
-        return answer.unpack(array.astype(float_type()))
+    def shaped(flat: np.ndarray) -> Any:
+        return answer.unpack(flat.astype(float_type()))
 
-    notes = announce(found, found.path_error[-1].max(), found.allowed.max())
+    def errors(flat: np.ndarray) -> Any:
+        return answer.unpack_error(flat.astype(float_type()))
+
+    held = found.path_error[-len(found.allowed) :]
+    worst = (held / found.allowed).argmax()
     return Solution(
         converged=not found.shortfall,
-        tol=tol,
+        tol=_plain(tol),
+        rtol=_plain(rtol),
         times=found.times,
         path=shaped(found.path),
-        path_error=answer.unpack_error(found.path_error),
-        error_sources={source: answer.unpack_error(part) for source, part in found.sources.items()},
+        path_error=errors(found.path_error),
+        error_sources={source: errors(part) for source, part in found.sources.items()},
         plan=found.plan,
         replicates=found.replicates,
         cost=found.cost,
         seconds=time.perf_counter() - start,
         levels=found.levels,
         iterations=found.iterations._replace(value=shaped(found.iterations.value)),
-        notes=notes,
+        notes=announce(found, held.flat[worst], found.allowed.flat[worst]),
         _degrees_of_freedom=len(found.samples) - 1,
+        _structure=answer,
+        _whole_path=isinstance(problem.question, Times),
+        _conditional=found.conditional,
         _origin=problem,
     )

@@ -52,7 +52,7 @@ def calibrate(
     as_json: AsJson = False,
 ) -> None:
     """Fit a model's parameters to expectations observed over time."""
-    from jaxmc._files.entries import entry_labels, observable_shape
+    from jaxmc._files.entries import labels_of
     from jaxmc._files.table import read_observations
 
     shared.check_destination(plot, "--plot")
@@ -60,7 +60,7 @@ def calibrate(
     table = read_observations(data, decimal=decimal)
     given = {name: value for name, value in (("tol", tol), ("max_seconds", max_seconds)) if value is not None}
     with shared.using_model(model, settings) as start:
-        labels = entry_labels(start, observable_shape(start))
+        labels = labels_of(start)
         try:
             table = table.arranged(labels)
         except ModelError as error:

@@ -64,13 +64,18 @@ def quietly() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def using_model(name: str, settings: list[str] | None) -> Iterator["Model"]:
-    """The named model with the values of `--set`, for as long as its functions may be traced."""
+def using_model(name: str, settings: list[str] | None, functions: dict | None = None) -> Iterator["Model"]:
+    """The named model with the values of `--set`, for as long as its functions may be traced.
+
+    Each name among the values of `functions` is replaced by the function of that name in the model's file.
+    """
     from jaxmc._files.model_file import find_model
 
     with quietly():
         source = find_model(name)
         model = source.build(_parse_settings(settings))
+        if functions:
+            functions.update({role: source.function(given, role) for role, given in functions.items()})
         with source.importing():
             yield model
 

@@ -1,6 +1,7 @@
 """`jaxmc solve` and `jaxmc law`."""
 
 import json
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeVar
@@ -10,21 +11,24 @@ import typer
 import jaxmc
 from jaxmc._cli import options as shared
 from jaxmc._cli.options import AsJson, MaxSeconds, ModelName, Plot, Quiet, Seed, Settings, with_flags
+from jaxmc._errors import ModelError
 
 if TYPE_CHECKING:
     from jaxmc import Law, Solution
 
 Found = TypeVar("Found", "Solution", "Law")
-Tol = Annotated[float, typer.Option(help="The root-mean-square error allowed.")]
+Observed = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="A function in the model's file, to take as the observable."),
+]
 Method = Annotated[
     str, typer.Option(help="auto, iterated-mlmc, particles, picard, picard-growing, coupled-mlmc.")
 ]
 
-_ROWS = 401
-
 
 def _tuning(
-    sampler: Annotated[str, typer.Option(help="auto, random, sobol.")] = "auto",
+    sampler: Annotated[str, typer.Option(help="auto, random, sobol, sorted.")] = "auto",
+    scheme: Annotated[str, typer.Option(help="auto, euler, second-order.")] = "auto",
     extrapolate: Annotated[
         bool, typer.Option(help="Extrapolate in the step where the measured order allows.")
     ] = True,
@@ -46,28 +50,67 @@ def _tuning(
     return arguments | {"progress": False if quiet else None}
 
 
+def _parse_times(text: str) -> list[float]:
+    try:
+        if ":" not in text:
+            return [float(part) for part in text.split(",")]
+        first, last, count = text.split(":")
+        if not 1 < int(count) <= 10**6:
+            raise ValueError
+        return [float(first) + (float(last) - float(first)) * i / (int(count) - 1) for i in range(int(count))]
+    except ValueError:
+        raise ModelError(f"--times takes a list such as 0.5,1,2 or FIRST:LAST:COUNT, not {text!r}.") from None
+
+
+def _plain(value: object) -> object:
+    """What JSON can hold. A complex entry has a real and an imaginary part, and infinity is text."""
+    import numpy as np
+
+    if isinstance(value, dict):
+        return {str(key): _plain(part) for key, part in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain({"real": value.real, "imag": value.imag} if np.iscomplexobj(value) else value.tolist())
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
 @with_flags(_tuning)
 def solve(
     model: ModelName,
-    tol: Tol = 1e-3,
+    tol: Annotated[
+        float | None,
+        typer.Option(help="The root-mean-square error allowed.", show_default="0.001 unless --rtol"),
+    ] = None,
+    rtol: Annotated[float | None, typer.Option(help="The error allowed as a share of each entry.")] = None,
+    observable: Observed = None,
+    statistic: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="A function of the expectation: abs, or one in the model's file."),
+    ] = None,
+    times: Annotated[
+        str | None, typer.Option(metavar="LIST", help="Hold the path at 0.5,1,2 or at FIRST:LAST:COUNT.")
+    ] = None,
     method: Method = "auto",
     seed: Seed = 0,
     settings: Settings = None,
     out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Save the solution for jaxmc.load.")
+        Path | None,
+        typer.Option(metavar="FILE", help="Save the solution for jaxmc.load, or its path as .csv."),
     ] = None,
     plot: Plot = None,
     as_json: AsJson = False,
     **tuning: object,
 ) -> None:
-    """Estimate the expectation of a model's observable at its horizon."""
-    from jaxmc._files import entries
+    """Estimate the expectation of a model's observable. For the stationary state, --set horizon=inf."""
 
     def record(found: "Solution") -> dict[str, object]:
-        value, error, *interval = map(entries.nested, (found.value, found.error, *found.interval()))
-        return {"value": value, "error": error, "interval": interval}
+        names = ("value", "error", *("times", "path", "path_error") * bool(times), *("rtol",) * bool(rtol))
+        return {name: getattr(found, name) for name in names} | {"interval": found.interval()}
 
-    arguments = tuning | {"tol": tol, "key": seed, "method": method}
+    arguments = tuning | {"tol": 1e-3 if tol is None and rtol is None else tol, "rtol": rtol, "key": seed}
+    arguments |= {"method": method, "observable": observable, "statistic": statistic}
+    arguments["times"] = None if times is None else _parse_times(times)
     _answer(
         jaxmc.solve, model, settings, arguments, record if as_json else None, plot, jaxmc.Solution.save, out
     )
@@ -76,37 +119,38 @@ def solve(
 @with_flags(_tuning)
 def law(
     model: ModelName,
-    tol: Tol = 2e-3,
+    tol: Annotated[float, typer.Option(help="The root-mean-square error allowed.")] = 2e-3,
+    observable: Observed = None,
     component: Annotated[int, typer.Option(help="The component of the state, from 0.")] = 0,
     method: Method = "auto",
     seed: Seed = 0,
     settings: Settings = None,
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Save x, cdf and density as CSV.")] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Save x, cdf and density as CSV; or as .json, for jaxmc.load."),
+    ] = None,
     plot: Plot = None,
     as_json: AsJson = False,
     **tuning: object,
 ) -> None:
-    """Estimate the distribution of one component at the horizon. For an earlier time, --set horizon=T."""
-    import numpy as np
-
+    """Estimate the distribution of one component at the horizon. For another time, --set horizon=T or inf."""
     from jaxmc._display.text import QUANTILES
-    from jaxmc._files.atomic import write_atomically
+    from jaxmc._files.result_file import write_law
 
     def record(found: "Law") -> dict[str, object]:
         quantiles = dict(zip(map(str, QUANTILES), found.quantile(QUANTILES).tolist(), strict=True))
         return {
             "quantiles": quantiles,
             "error": found.error,
-            "component": component,
+            "component": found.component,
             "horizon": found.horizon,
         }
 
     def save(found: "Law", path: Path) -> None:
-        x = np.linspace(found.quantile(0.001), found.quantile(0.999), _ROWS)
-        rows = (",".join(map(repr, row)) for row in np.stack([x, found.cdf(x), found.density(x)], 1).tolist())
-        write_atomically(path, "\n".join(["x,cdf,density", *rows, ""]).encode())
+        write_law(path, found, as_table=path.suffix.lower() != ".json")
 
     arguments = tuning | {"tol": tol, "key": seed, "method": method, "component": component}
+    arguments["observable"] = observable
     _answer(jaxmc.solve_law, model, settings, arguments, record if as_json else None, plot, save, out)
 
 
@@ -125,16 +169,17 @@ def _answer(
 
     shared.check_destination(out, "--out")
     shared.check_destination(plot, "--plot")
-    with shared.using_model(model, settings) as built:
-        found = solver(built, **arguments)
+    functions = {role: arguments[role] for role in ("observable", "statistic") if arguments.get(role)}
+    with shared.using_model(model, settings, functions) as built:
+        found = solver(built, **arguments | functions)
     writes = jax.process_index() == 0
     try:
         with shared.quietly():
             figure = found.plot(model) if plot else None
         if writes and record:
             facts = {name: getattr(found, name) for name in ("converged", "tol", "cost", "seconds", "notes")}
-            ran = {"method": found.plan.method, "sampler": found.plan.sampler}
-            typer.echo(json.dumps(record(found) | facts | ran))
+            ran = {"method": found.plan.method, "sampler": found.plan.sampler, "scheme": found.plan.scheme}
+            typer.echo(json.dumps(_plain(record(found) | facts | ran)))
             for note in found.notes:
                 typer.echo(note, err=True)
         elif writes:

@@ -6,6 +6,7 @@ import threading
 from typing import Any
 
 from matplotlib import pyplot
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 
@@ -34,6 +35,13 @@ def new_figure(rows: int, columns: int) -> tuple[Figure, Any]:
         one.grid(alpha=0.25)
         one.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def titled(place: Figure | Axes, title: str | None) -> Figure:
+    """The whole figure, once the user's title is on it or on their axes."""
+    if title:
+        (place.set_title if isinstance(place, Axes) else place.suptitle)(literal(title))
+    return place.figure.figure  # type: ignore[union-attr,return-value]
 
 
 def literal(text: str) -> str:

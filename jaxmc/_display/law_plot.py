@@ -1,12 +1,16 @@
-"""The picture of a law: its density over time, and its density and distribution function at the horizon."""
+"""The picture of a law: its density and distribution function, its density over time, and the state's."""
 
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.ndimage import gaussian_filter
 
-from jaxmc._display.figures import literal, new_figure
+from jaxmc._display.figures import new_figure, titled
+from jaxmc._display.text import when
 from jaxmc._solver.law.curve import Curve
+from jaxmc._solver.law.distribution import Sketch
 
 _TAILS = np.array([0.002, 0.998])
 
@@ -17,26 +21,71 @@ def _range(curves: Sequence[Curve]) -> np.ndarray:
     tails = np.array([curve.quantile(_TAILS) for curve in curves])
     reach = 4 * np.ptp(quartiles, axis=1).max() or np.inf
     low, high = max(tails.min(), quartiles.min() - reach), min(tails.max(), quartiles.max() + reach)
-    return np.linspace(low - (high - low) / 20, high + (high - low) / 20, 400)
+    margin = (high - low) / 20 or 1.0
+    return np.linspace(low - margin, high + margin, 400)
 
 
-def plot_law(final: Curve, earlier: Sequence[Curve], horizon: float, title: str | None) -> Figure:
-    """`earlier` are the laws at even times from 0 to the horizon."""
-    figure, (over_time, density, cdf) = new_figure(1, 3)
-    x = _range(earlier)
-    table = np.array([curve.density(x) for curve in earlier])
+def _draw_density(axes: Axes, curve: Curve, name: str, horizon: float) -> None:
+    x, masses = _range([curve]), axes
+    # Less than this is the error in the atoms' masses.
+    if has_density := not len(curve.atoms) or curve.share > 3 * curve.noise:
+        axes.plot(x, curve.density(x))
+        axes.set(ylabel="density", ylim=(0, None))
+    if len(curve.atoms):
+        masses = axes.twinx() if has_density else axes  # type: ignore[assignment]
+        masses.stem(curve.atoms, curve.masses, linefmt="C1-", markerfmt="C1o", basefmt=" ")
+        masses.set_ylim(0)
+        masses.set_ylabel("mass of an atom", color="C1")
+    axes.set(xlabel=name, title=f"Law {when(horizon)}")
+
+
+def _draw_over_time(axes: Axes, drawn: Sketch, name: str) -> None:
+    x = _range(drawn.curves[1:])
+    table = np.array([curve.density(x) for curve in drawn.curves])
     # A start from one point is a spike that would take the whole colour scale.
-    top = table[len(table) // 8 :].max()
-    times = np.linspace(0, horizon, len(earlier))
-    mesh = over_time.pcolormesh(times, x, table.T, vmin=0, vmax=top, shading="gouraud", rasterized=True)
-    figure.colorbar(mesh, ax=over_time, extend="max" if table.max() > top else "neither")
-    over_time.set(xlabel="t", ylabel="x", title="Density over time")
-    over_time.grid(False)
+    top = table[len(table) // 8 :].max() if drawn.curves[-1].share > 0.02 else table.max() * 1e3 + 1
+    axes.pcolormesh(
+        drawn.times, x, table.T, vmin=0, vmax=top, cmap="Blues", shading="gouraud", rasterized=True
+    )
+    for t, curve in zip(drawn.times, drawn.curves, strict=True):
+        axes.scatter(np.full(len(curve.atoms), t), curve.atoms, 40 * curve.masses, "C1", lw=0)
+    dots = ", and atoms as dots" * any(curve.masses.sum() > 0.01 for curve in drawn.curves)
+    axes.set(xlabel="t", ylabel=name, title=f"Density over time{dots}", ylim=x[[0, -1]])
+
+
+def _draw_plane(axes: Axes, states: np.ndarray, masses: np.ndarray, component: int) -> None:
+    pair = [0, max(component, 1)]
+    low, high = np.quantile(states[:, pair], _TAILS, axis=0)
+    margin = np.where(high > low, (high - low) / 10, 1)
+    table, *edges = np.histogram2d(
+        *states[:, pair].T, 72, np.transpose([low - margin, high + margin]), weights=masses
+    )
+    axes.pcolormesh(*edges, gaussian_filter(table, 1.5).T, vmin=0, cmap="Blues", rasterized=True)
+    axes.set(xlabel=f"x[{pair[0]}]", ylabel=f"x[{pair[1]}]", title="The state at the end, from a sample")
+
+
+def plot_law(
+    final: Curve,
+    horizon: float,
+    component: int | None,
+    drawn: Sketch | None,
+    title: str | None,
+    axes: Axes | None,
+) -> Figure:
+    """Two panels, and those of the sketch; or the density alone, in the given axes."""
+    cloud = drawn and drawn.cloud
+    name = "observable" if component is None else f"x[{component}]" if cloud or component else "x"
+    if axes is not None:
+        _draw_density(axes, final, name, horizon)
+        return titled(axes, title)
+    figure, grid = new_figure(2, 2) if cloud else new_figure(1, 3 if drawn else 2)
+    *sketched, density, cdf = np.ravel(grid)
+    if drawn:
+        _draw_over_time(sketched[0], drawn, name)
+    if cloud:
+        _draw_plane(sketched[1], *cloud, component or 0)
+    _draw_density(density, final, name, horizon)
     x = _range([final])
-    density.plot(x, final.density(x))
-    density.set(xlabel="x", title=f"Density at t = {horizon:g}", ylim=(0, None))
     cdf.plot(x, final.cdf(x))
-    cdf.set(xlabel="x", title=f"P(X ≤ x) at t = {horizon:g}")
-    if title:
-        figure.suptitle(literal(title))
-    return figure
+    cdf.set(xlabel=name, title=f"Distribution function {when(horizon)}")
+    return titled(figure, title)

@@ -1,32 +1,47 @@
 """The picture of a solution: its path, its levels and its iterations."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxmc._display.figures import literal, new_figure
+from jaxmc._display.figures import literal, new_figure, titled
+
+if TYPE_CHECKING:
+    from jaxmc._api.solution import Solution
 
 _MOST_ENTRIES = 6
 
 
-def _entries(array: np.ndarray) -> np.ndarray:
-    return array.reshape(len(array), -1).T[:_MOST_ENTRIES]
-
-
-def _draw_path(axes: Axes, solution: Any) -> None:
-    places = np.ndindex(solution.path.shape[1:])
-    for place, path, error in zip(
-        places, _entries(solution.path), _entries(solution.path_error), strict=False
-    ):
-        (line,) = axes.plot(solution.times, path, label=str(list(place)))
+def _draw_path(axes: Axes, solution: "Solution") -> None:
+    (labels, paths, errors), times = solution._flat(), solution.times
+    lines, run, title = [], np.isfinite(times), "Value ± 2 errors"
+    for entry in range(min(len(labels), _MOST_ENTRIES)):
+        path, reach = paths[:, entry], 2 * errors[:, entry]
+        lines += axes.plot(times[run], path[run], marker="o" if solution._whole_path else "", ms=3)
+        colour = lines[-1].get_color()
         axes.fill_between(
-            solution.times, path - 2 * error, path + 2 * error, color=line.get_color(), alpha=0.25, lw=0
+            times[run], (path - reach)[run], (path + reach)[run], color=colour, alpha=0.25, lw=0
         )
-    axes.set(xlabel="t", title="Expectation ± 2 errors")
-    if (size := solution.path[0].size) > 1:
-        axes.legend(title="entry" if size <= _MOST_ENTRIES else f"first of {size}", fontsize="small")
+        if not run[-1]:
+            axes.axhline(path[-1], color=colour, ls="--", lw=1)
+        if solution._conditional is not None:
+            axes.plot(
+                solution._conditional[0],
+                solution._conditional[1][..., entry],
+                color=colour,
+                lw=0.5,
+                alpha=0.5,
+            )
+    title += "\ndashed: stationary" * (not run[-1])
+    axes.set(xlabel="t", title=title + "\nthin: given the common noise" * (solution._conditional is not None))
+    if any(labels):
+        heading = None if len(labels) <= _MOST_ENTRIES else f"first of {len(labels)}"
+        # Matplotlib hides a label that starts with an underscore.
+        axes.legend(
+            lines, [" " + literal(one) for one in labels[: len(lines)]], title=heading, fontsize="small"
+        )
 
 
 def _draw_decay(axes: Axes, steps: np.ndarray, sizes: np.ndarray, title: str, symbol: str) -> None:
@@ -47,22 +62,23 @@ def _draw_decay(axes: Axes, steps: np.ndarray, sizes: np.ndarray, title: str, sy
 
 
 def _draw_iterations(axes: Axes, values: np.ndarray) -> None:
-    for entry in _entries(values):
+    for entry in values.T[:_MOST_ENTRIES]:
         axes.plot(np.arange(1, len(entry) + 1), entry, "o-", ms=4)
     axes.set(xlabel="Picard iteration", title="Estimate at the horizon")
     axes.locator_params("x", integer=True)
 
 
-def plot_solution(solution: Any, title: str | None) -> Figure:
-    """Three panels, and a fourth if the method iterates."""
-    iterates = len(solution.iterations.value) > 1
+def plot_solution(solution: "Solution", title: str | None, axes: Axes | None) -> Figure:
+    """Three panels, and a fourth if the method iterates; or the first alone, in the given axes."""
+    if axes is not None:
+        _draw_path(axes, solution)
+        return titled(axes, title)
+    iterates = len(solution.iterations.variance) > 1
     figure, grid = new_figure(2, 2) if iterates else new_figure(1, 3)
     panels, levels = np.ravel(grid), solution.levels
     _draw_path(panels[0], solution)
     if iterates:
-        _draw_iterations(panels[1], solution.iterations.value)
+        _draw_iterations(panels[1], np.asarray(solution._structure.pack(solution.iterations.value)))
     _draw_decay(panels[-2], levels.steps, levels.variance, "Variance of each level's correction", "β")
     _draw_decay(panels[-1], levels.steps, np.abs(levels.mean), "|Mean| of each level's correction", "α")
-    if title:
-        figure.suptitle(literal(title))
-    return figure
+    return titled(figure, title)

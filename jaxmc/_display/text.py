@@ -3,11 +3,15 @@
 import html
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxmc._equation.plan import ITERATED, Plan
+
+if TYPE_CHECKING:
+    from jaxmc._api.law import Law
+    from jaxmc._api.solution import Solution
 
 _MOST_ENTRIES = 8
 _MOST_DIGITS = 15
@@ -56,50 +60,87 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{min(max(digits, 1), _MOST_DIGITS)}g} ± {error:.2g}"
 
 
-def _values(value: Any, error: Any) -> list[str]:
-    if not np.ndim(value):
-        return [with_error(float(value), float(error))]
-    places = list(np.ndindex(value.shape))
-    lines = [f"{list(i)} {with_error(float(value[i]), float(error[i]))}" for i in places[:_MOST_ENTRIES]]
-    return lines + [f"… and {len(places) - _MOST_ENTRIES} more"] * (len(places) > _MOST_ENTRIES)
+def _values(solution: "Solution", most: int) -> list[str]:
+    labels, path, error = solution._flat()
+    entries = zip(labels[:most], path[-1], error[-1], strict=False)
+    lines = [f"{label} {with_error(value, error)}".strip() for label, value, error in entries]
+    return lines + [f"and {len(labels) - most} more"] * (len(labels) > most)
 
 
 def _method(plan: Plan) -> str:
-    parts = [plan.method, {"sobol": "Sobol points", "random": "pseudo-random noise"}[plan.sampler]]
+    noise = {"sobol": "Sobol points", "random": "pseudo-random noise", "sorted": "sorted noise"}[plan.sampler]
+    parts = [plan.method, noise] + ["second-order steps"] * (plan.scheme != "euler")
     parts += [f"{plan.iterations} iterations"] * (plan.method in ITERATED)
     parts += [f"extrapolation of order {plan.extrapolation}"] * bool(plan.extrapolation)
     parts += ["grid"] * (plan.grid is not None) + ["tamed steps"] * plan.tamed
     return ", ".join(parts)
 
 
-def _facts(result: Any) -> dict[str, str]:
+def _status(result: "Solution | Law") -> str:
+    return "converged" if result.converged else "NOT converged"
+
+
+def when(t: float) -> str:
+    return "in the stationary state" if math.isinf(t) else f"at t = {t:g}"
+
+
+def _facts(result: "Solution | Law", covered: str) -> dict[str, str]:
+    asked = " or ".join(
+        f"{name} {f'{given:g}' if isinstance(given, float) else 'by entry'}"
+        for name in ("tol", "rtol")
+        if (given := getattr(result, name, None)) is not None
+    )
     return {
-        "status": f"{'converged to' if result.converged else 'NOT converged to'} tol {result.tol:g}",
+        "status": f"{_status(result)} to {asked}",
+        "covers": covered,
         "method": _method(result.plan),
         "cost": f"{result.cost:.3g} steps of a particle or a pair, in {result.seconds:.3g} s",
     }
 
 
-def solution_page(solution: Any) -> Page:
-    """The value with its error, what ran, and the table of levels."""
-    sources = ", ".join(f"{name} {np.max(part):.1e}" for name, part in solution.error_sources.items())
+def solution_line(solution: "Solution") -> str:
+    return f"<Solution {', '.join(_values(solution, 3))} {when(solution.times[-1])}, {_status(solution)}>"
+
+
+def solution_page(solution: "Solution") -> Page:
+    """The value with its error, what the tolerance covers, what ran, and the table of levels."""
+    times, pack = solution.times, solution._structure.pack
+    covered = f"the value {when(times[-1])}, not the earlier path"
+    if solution._whole_path:
+        covered = f"each time asked for, from {times[0]:g}; above is the value {when(times[-1])}"
+    sources = ", ".join(f"{name} {pack(part).max():.1e}" for name, part in solution.error_sources.items())
     table = [("level", "steps", "particles", "mean", "variance")]
     for level, (steps, count, mean, variance) in enumerate(zip(*solution.levels, strict=True)):
         table.append(
-            (str(level), str(steps), f"{solution.replicates} × {count}", f"{mean:.3e}", f"{variance:.2e}")
+            (str(level), str(steps), f"{solution.replicates} x {count}", f"{mean:.3e}", f"{variance:.2e}")
         )
-    return Page(
-        _values(solution.value, solution.error), _facts(solution) | {"error": sources}, table, solution.notes
-    )
+    facts = _facts(solution, covered) | {"error": sources}
+    return Page(_values(solution, _MOST_ENTRIES), facts, table, solution.notes)
 
 
 QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 
 
-def law_page(law: Any) -> Page:
-    """The error of the distribution function, what ran, and some quantiles."""
-    places = law.quantile(QUANTILES)
+def _law_headline(law: "Law") -> str:
+    subject = "the observable" if law.component is None else f"component {law.component}"
+    return f"Law of {subject} {when(law.horizon)}: CDF ± {law.error:.2g}"
+
+
+def law_line(law: "Law") -> str:
+    return f"<{_law_headline(law)}, {_status(law)}>"
+
+
+def law_page(law: "Law") -> Page:
+    """The error of the distribution function, what ran, the largest atoms, and some quantiles."""
+    places, curve = law.quantile(QUANTILES), law._curves[law.horizon]
     table = [("quantile", "x", "density")]
-    table += [(f"{q:g}", f"{x:.6g}", f"{law.density(x):.4g}") for q, x in zip(QUANTILES, places, strict=True)]
-    headline = f"Law of component {law.component} at t = {law.horizon:g}: CDF ± {law.error:.2g}"
-    return Page([headline], _facts(law), table, law.notes)
+    table += [
+        (f"{q:g}", f"{x:.6g}", "atom" if x in curve.atoms else f"{law.density(x):.4g}")
+        for q, x in zip(QUANTILES, places, strict=True)
+    ]
+    facts = _facts(law, "the CDF at every x, not the density")
+    if len(curve.atoms):
+        largest = np.sort(np.argsort(-curve.masses)[:_MOST_ENTRIES])
+        facts["atoms"] = ", ".join(f"{curve.masses[i]:.3g} at {curve.atoms[i]:g}" for i in largest)
+        facts["atoms"] += f" and {len(curve.atoms) - len(largest)} more" * (len(curve.atoms) > len(largest))
+    return Page([_law_headline(law)], facts, table, law.notes)

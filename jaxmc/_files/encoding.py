@@ -1,7 +1,11 @@
-"""Reading a text file as editors and spreadsheets really save it."""
+"""Text files as editors and spreadsheets really save and read them."""
 
 import codecs
+import csv
+import io
+import json
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 from jaxmc._errors import ModelError
@@ -33,6 +37,21 @@ def read_text(path: Path, *, limit: int) -> str:
         if not _CONTROL_CHARACTER.search(text):
             return re.sub(r"\r+\n?", lambda end: "\n" if end[0][-1] == "\n" else "\n" * len(end[0]), text)
     raise ModelError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252. Save it as plain UTF-8 text.")
+
+
+def _field(value: object) -> object:
+    if isinstance(value, str):
+        # A spreadsheet runs text that starts like a formula.
+        text = " ".join(value.split())
+        return "'" + text if text.startswith(("=", "+", "-", "@")) else text
+    return json.dumps(value) if isinstance(value, bool | list) else value
+
+
+def csv_bytes(rows: Iterable[Iterable[object]]) -> bytes:
+    """A table in which a user's text stays text."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(_field, row) for row in rows)
+    return text.getvalue().encode()
 
 
 def _read_bytes(path: Path, limit: int) -> bytes:

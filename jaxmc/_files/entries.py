@@ -8,11 +8,11 @@ import types
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from jaxmc._equation.inspection import inspect_model, observable_of
-from jaxmc._equation.model import Model, numeric
+from jaxmc._equation.freezing import freeze
+from jaxmc._equation.model import Model
 from jaxmc._errors import ModelError
+from jaxmc._tracing.structure import Structure
 
 _LONGEST_LABEL = 60
 _MOMENTS = {
@@ -21,23 +21,17 @@ _MOMENTS = {
 }
 
 
-def observable_shape(model: Model) -> tuple[int, ...]:
-    """The shape of a solution's value, or a `ModelError` if the model cannot be traced."""
-    return inspect_model(numeric(model), observable_of(model, None)).output
-
-
-def flattened(value: ArrayLike) -> list[float]:
-    """The entries of a value, an error or a reference, in the order of `entry_labels`."""
-    return np.ravel(value).astype(float).tolist()
-
-
-def nested(value: ArrayLike) -> object:
-    """A value or an error in its own shape, made of what JSON can hold."""
-    return np.asarray(value).tolist()
+def labels_of(model: Model, structure: Structure | None = None) -> list[str]:
+    """A name for each real number in the model's observable: its key in a dict, or else from its source."""
+    structure = structure or freeze(model).traits.observed
+    if structure.entries[0].path:
+        return structure.labels()
+    names = entry_labels(model, structure.shape)
+    return names if structure.is_plain else [f"{part} {name}" for part in ("Re", "Im") for name in names]
 
 
 def entry_labels(model: Model, shape: tuple[int, ...]) -> list[str]:
-    """A name for each entry of the flattened observable, in the words of its source if those can be found."""
+    """A name for each entry of an array observable, in the words of its source if those can be found."""
     whole, parts = "x" if model.observable is None else "observable", list[str]()
     if inspect.isfunction(model.observable):
         whole, parts = _written(model.observable.__code__)

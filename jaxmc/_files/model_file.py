@@ -5,6 +5,7 @@ import dataclasses
 import hashlib
 import importlib
 import inspect
+import math
 import re
 import sys
 import traceback
@@ -13,11 +14,13 @@ from collections.abc import Callable, Hashable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import jax
+
 from jaxmc import models
 from jaxmc._equation.model import Model
-from jaxmc._tracing.values import finite_array, one_of
 from jaxmc._errors import ModelError
 from jaxmc._files.encoding import read_text
+from jaxmc._tracing.values import finite_array, one_of
 
 _LARGEST_FILE = 16_000_000
 _IMPORTED_SIBLINGS: set[str] = set()
@@ -116,8 +119,17 @@ class ModelSource:
     name: str
     definition: Model | Callable[..., Model]
     file: ModelFile | None = None
-    observable: object = None
-    about: str | None = None
+    names: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    """All that the file defines."""
+
+    def function(self, name: str, role: str) -> Callable[..., object]:
+        """A function of the model's file, or `abs`."""
+        functions = {key: value for key, value in self.names.items() if callable(value) and key[0] != "_"}
+        functions = {"abs": lambda value: jax.tree.map(abs, value)} | functions
+        try:
+            return functions[one_of(name, functions, role)]
+        except ModelError as error:
+            raise ModelError(f"{error} To use your own, define it in the model's file.") from None
 
     def importing(self) -> contextlib.AbstractContextManager[None]:
         """The context in which the model's functions find their own siblings."""
@@ -127,10 +139,13 @@ class ModelSource:
     def description(self) -> str:
         """The first line of the docstring of the model's function, or else of its file's."""
         own = inspect.getdoc(self.definition) if inspect.isfunction(self.definition) else None
-        return (own or self.about or "").strip().partition("\n")[0]
+        return (own or self.names.get("__doc__") or "").strip().partition("\n")[0]
 
     def build(self, parameters: Mapping[str, object]) -> Model:
         """The model with `parameters` as keyword arguments, entries of its `params`, or its horizon."""
+        # JSON has no infinity, so a study stores it as text.
+        if parameters.get("horizon") == "inf":
+            parameters = {**parameters, "horizon": math.inf}
         model, rest, keywords = self.definition, dict(parameters), list[str]()
         if not isinstance(model, Model):
             keywords, arguments = self._arguments(model, parameters)
@@ -139,13 +154,13 @@ class ModelSource:
         for name, value in rest.items():
             entries = _entries(model.params)
             one_of(name, dict.fromkeys([*keywords, *entries, "horizon"]), f"parameter of {self.name}")
-            finite_array(value, f"The parameter {name}")
+            _check_number(name, value)
             if name in entries:
                 model = model.replace(params=_with_entry(model.params, entries[name], value))
             else:
                 model = model.replace(horizon=value)
-        if model.observable is None and callable(self.observable):
-            return model.replace(observable=self.observable)
+        if model.observable is None and callable(self.names.get("observable")):
+            return model.replace(observable=self.names["observable"])
         return model
 
     def _arguments(
@@ -167,13 +182,18 @@ class ModelSource:
     def _call(self, function: Callable[..., Model], arguments: dict[str, object]) -> Model:
         if self.file is None:
             for name, value in arguments.items():
-                finite_array(value, f"The parameter {name}")
+                _check_number(name, value)
             return function(**arguments)
         with self.file.importing(), self.file.reporting():
             model = function(**arguments)
         if not isinstance(model, Model):
             raise ModelError(f"{self.name} returned {type(model).__name__}. Let it return a jaxmc.Model.")
         return model
+
+
+def _check_number(name: str, value: object) -> None:
+    if (name, value) != ("horizon", math.inf):
+        finite_array(value, f"The parameter {name}")
 
 
 def catalogue_name(name: str) -> str:
@@ -200,7 +220,7 @@ def find_model(reference: str, *, base: Path | None = None) -> ModelSource:
     file = ModelFile(path.resolve(), read_text(path, limit=_LARGEST_FILE))
     names = file.run()
     name = _chosen(name.strip(), names, path)
-    return ModelSource(f"{path.name}:{name}", names[name], file, names.get("observable"), names["__doc__"])
+    return ModelSource(f"{path.name}:{name}", names[name], file, names)
 
 
 def _existing(location: str, base: Path) -> Path:

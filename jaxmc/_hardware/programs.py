@@ -23,10 +23,14 @@ def threads(name: str, count: int) -> concurrent.futures.ThreadPoolExecutor:
     return concurrent.futures.ThreadPoolExecutor(count, thread_name_prefix=f"jaxmc-{name}")
 
 
+def precision(x64: bool) -> contextlib.AbstractContextManager[object]:
+    """Work in float64, or in float32."""
+    return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(x64)  # type: ignore[union-attr]
+
+
 @contextlib.contextmanager
 def _own_settings(x64: bool) -> Iterator[None]:
     """The solver moves data on purpose, and looks for NaN itself: a coarse run may overflow."""
-    precision = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64  # type: ignore[attr-defined]
     with jax.transfer_guard("allow"), jax.debug_nans(False), jax.debug_infs(False), precision(x64):
         yield
 

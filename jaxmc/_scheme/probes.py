@@ -10,7 +10,6 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxmc._equation.equation import Equation
 from jaxmc._interactions.base import Cloud, Operators
-from jaxmc._interactions.grid import Grid
 from jaxmc._interactions.moments import weighted_sum
 from jaxmc._interactions.summary import Summary
 from jaxmc._tracing.part import Part
@@ -57,16 +56,20 @@ class Field(Probe):
 
 @dataclasses.dataclass(frozen=True)
 class Distribution(Probe):
-    """P(observable < node) at every node of a one-dimensional grid."""
+    """P(observable ≤ node) at increasing nodes. Where a node stands twice, the first gives P(observable < node)."""
 
-    grid: Grid
-    cells: int
+    nodes: Float[Array, " nodes"]
 
-    leaves = ("grid",)
+    leaves = ("nodes",)
 
     def summarise(self, cloud: Cloud, observed: Observed, operators: Operators) -> Record:
-        below, _ = self.grid.axis(0, self.cells).locate(observed()[0], operators.setting.hardware)
-        return Summary(jnp.zeros(self.cells, float).at[below + 1].add(cloud.masses))
+        values, nodes = observed()[0], jnp.append(self.nodes, jnp.full(2, jnp.inf, float))
+        cell = jnp.searchsorted(nodes, values, method="scan_unrolled")
+        cell += (nodes.at[cell + 1].get(mode="clip") == values).astype(cell.dtype)
+        # A value that is not finite must show in the answer.
+        masses = cloud.masses + jnp.where(jnp.isfinite(values) | (cloud.masses == 0), 0, jnp.nan)
+        cell = jnp.where(jnp.isfinite(values), cell, 0)
+        return Summary(jnp.zeros(len(self.nodes), float).at[cell].add(masses, mode="drop"))
 
     def answer(self, equation: Equation, record: Record) -> Array:
         return jnp.cumsum(record.mass)

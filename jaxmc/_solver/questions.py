@@ -31,11 +31,17 @@ class Tolerance(NamedTuple):
     def of(cls, tol: object, rtol: object, structure: Structure) -> "Tolerance":
         if tol is None and rtol is None:
             raise ModelError("Say how accurate the answer must be: give tol, rtol or both, as in tol=1e-3.")
-        parts = (
+        absolute, relative = (
             np.zeros(structure.size) if given is None else structure.spread(given, name)
             for name, given in (("tol", tol), ("rtol", rtol))
         )
-        return cls(*parts, structure)
+        for name, given, own, other in (("tol", tol, absolute, relative), ("rtol", rtol, relative, absolute)):
+            valid = np.isfinite(own) & (own >= 0) & (np.maximum(own, other != 0) > 0)
+            if given is not None and (isinstance(given, bool) or not valid.all()):
+                raise ModelError(
+                    f"{name} must be one positive, finite number, or one for each entry, not {given!r}."
+                )
+        return cls(absolute, relative, structure)
 
     def allowed(self, value: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:
         """The error allowed in each real number. The two of a complex entry share its tolerance."""
@@ -58,6 +64,10 @@ class Question(abc.ABC):
     @abc.abstractmethod
     def held(self, paths: Paths) -> Paths:
         """The values that are held to the tolerance, by time, group and entry."""
+
+    def held_errors(self, errors: np.ndarray) -> np.ndarray:
+        """What an error in each entry, at every time, does to the held values."""
+        return errors
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,7 +100,7 @@ class Times(Question):
         return cls(times)
 
     @functools.cached_property
-    def _knots(self) -> np.ndarray:
+    def nodes(self) -> np.ndarray:
         """The times, with the longest intervals cut until there are a power of two and none stands out."""
         ends = np.unique([0.0, *self.times]) if self.times[-1] else np.zeros(2)
         heap = [(start - end, 1, start, end) for start, end in zip(ends[:-1], ends[1:], strict=True)]
@@ -105,17 +115,17 @@ class Times(Question):
 
     @property
     def records(self) -> int:  # type: ignore[override]
-        return len(self._knots) - 1
+        return len(self.nodes) - 1
 
     @property
     def fewest_steps(self) -> int:  # type: ignore[override]
         return self.records
 
     def knots(self, horizon: float) -> np.ndarray:
-        return self._knots.astype(float_type())
+        return self.nodes.astype(float_type())
 
     def held(self, paths: Paths) -> Paths:
-        return paths[np.searchsorted(self._knots, self.times)]
+        return paths[np.searchsorted(self.nodes, self.times)]
 
 
 def window(paths: Paths, halvings: int) -> Paths:

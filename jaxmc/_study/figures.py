@@ -68,6 +68,19 @@ def draw_answers(axes: Axes, rows: Sequence[tuple[str, Point, int]], quantity: s
     axes.set_box_aspect(min(0.1 + 0.06 * len(rows), 0.9))
 
 
+def draw_path(axes: Axes, point: Point) -> None:
+    """The first entries against the times that were asked for."""
+    times, reference = point.records[0].arguments["times"], point.series.variant.reference
+    width, face = len(point.value) // len(times), None if point.converged else "white"
+    for entry in range(min(width, 6)):
+        own, label = slice(entry, None, width), plain(point.quantities[entry].rpartition(" at t")[0], 40)
+        axes.errorbar(times, point.value[own], 2 * point.error[own], fmt="o", ms=4, mfc=face, label=label)
+        if reference is not None:
+            axes.plot(times, reference[own], "k", linewidth=1)
+    axes.set(xlabel="t")
+    _legend(axes)
+
+
 def draw_cost(axes: Axes, curves: Curves) -> None:
     """Mean counted cost against ε, with each series' fitted power law."""
     for (series, points), style in zip(curves.items(), _styles(), strict=False):

@@ -70,6 +70,8 @@ def _drawings(model: str, curves: Curves) -> Iterator[Drawing]:
                 "sweep",
                 functools.partial(draw, quantity=quantities[entry]),
             )
+    elif best.records[0].arguments.get("times"):
+        yield model, "answers", functools.partial(figures.draw_path, point=best)
     elif len(runs) == 1 or len(quantities) > _MOST_COMPONENTS:
         rows = [(quantities[n], best, n) for n in sorted(figures.spaced(len(quantities), _MOST_INTERVALS))]
         yield model, "answers", functools.partial(figures.draw_answers, rows=rows, quantity="")

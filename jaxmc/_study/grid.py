@@ -10,16 +10,15 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
 
-from jaxmc._equation.inspection import inspect_model, observable_of
-from jaxmc._equation.model import Model, numeric
-from jaxmc._tracing.values import float_type
+from jaxmc._equation.freezing import freeze
+from jaxmc._equation.model import Model
 from jaxmc._errors import ModelError
-from jaxmc._files.entries import entry_labels, flattened, observable_shape
+from jaxmc._files.entries import labels_of
 from jaxmc._files.model_file import ModelSource, find_model
 from jaxmc._study.reading import StudyFile
 from jaxmc._study.record import FORMAT, Index, Listed, Values
+from jaxmc._tracing.values import float_type
 from jaxmc._version import __version__
 
 _NOT_NUMERICAL = {"_cli", "_study", "_display", "_files", "_calibration", "models"}
@@ -156,13 +155,22 @@ def _variants(file: StudyFile, index: int, source: ModelSource, name: str) -> It
         try:
             model = source.build(parameters)
             with source.importing():
-                shape, computes = observable_shape(model), _model_digest(model)
+                equation = freeze(
+                    model, None, source.function(entry.statistic, "statistic") if entry.statistic else None
+                )
         except ModelError as error:
             setting = f"With {', '.join(assignments(swept))}: " if swept else ""
             arrays = any(isinstance(value, list) for value in entry.parameters.values())
             hint = " A list in parameters is one array; to run each value, put it in sweep." * arrays
             raise file.fault(("models", index), f"{setting}{error}{hint}") from error
-        reference = None
+        answer, reference = equation.traits.answer, None
+        if entry.statistic:
+            entries = [f"{entry.statistic} {label}".strip() for label in answer.labels()]
+        else:
+            entries = labels_of(model, answer)
+        shape = answer.shape if answer.is_plain else (answer.size,)
+        if entry.times:
+            entries, shape = entries * len(entry.times), (len(entry.times), *shape)
         if entry.reference is not None:
             wanted = (len(combinations), *shape) if swept else shape
             if np.shape(entry.reference) != wanted:
@@ -171,44 +179,20 @@ def _variants(file: StudyFile, index: int, source: ModelSource, name: str) -> It
                     ("models", index, "reference"),
                     f"It has shape {np.shape(entry.reference)}, not {wanted}. Give the expectation{each}.",
                 )
-            reference = flattened(entry.reference[position] if swept else entry.reference)
+            reference = (
+                np.ravel(entry.reference[position] if swept else entry.reference).astype(float).tolist()
+            )
         # The text does not show the data that a model reads, or a module that lives elsewhere.
         digests = {
             "software": _software_digest(),
             "file": _hash(source.name, source.file and source.file.digest()),
-            "model": _hash(computes, float_type().name),
+            "model": _hash(equation.digest(), float_type().name),
         }
-        yield Variant(
-            name, parameters, swept, reference, Recipe(source, model, entry_labels(model, shape), digests)
-        )
+        yield Variant(name, parameters, swept, reference, Recipe(source, model, entries, digests))
 
 
 def _hash(*values: object) -> str:
     return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:32]
-
-
-def _model_digest(model: Model) -> str:
-    """A hash of what the model's functions compute, and of its numbers. It is the same in every process."""
-
-    # The traits hash printed text, which holds the address of a function and, in a terminal, colours.
-    class Nameless(functools.partial):
-        def __repr__(self) -> str:
-            return "function"
-
-    def plain(node: object) -> object:
-        return (
-            Partial(Nameless(node.func), *node.args, **node.keywords) if isinstance(node, Partial) else node
-        )
-
-    params = jax.tree.map(plain, model.params, is_leaf=lambda node: isinstance(node, Partial))
-    model, coloured = numeric(model.replace(params=params)), jax.config.values["jax_pprint_use_color"]
-    jax.config.update("jax_pprint_use_color", False)
-    try:
-        computes = inspect_model(model, observable_of(model, None)).fingerprint
-    finally:
-        jax.config.update("jax_pprint_use_color", coloured)
-    arrays = map(np.asarray, jax.tree.leaves(model))
-    return _hash(computes, [(array.shape, hashlib.sha256(array.tobytes()).hexdigest()) for array in arrays])
 
 
 @functools.cache

@@ -11,7 +11,6 @@ from pydantic import BaseModel, ConfigDict
 from jaxmc._api.solution import Solution
 from jaxmc._equation.plan import level_steps
 from jaxmc._tracing.values import float_type
-from jaxmc._files.entries import flattened
 from jaxmc._version import __version__
 
 FORMAT: Literal[2] = 2
@@ -56,7 +55,7 @@ class Environment(_Stored):
 
 
 class Result(_Stored):
-    """The numbers of a solution. Arrays of the observable's shape are flattened."""
+    """The numbers of a solution. Values are flat: by time if times were asked for, then by entry."""
 
     value: list[float]
     error: list[float]
@@ -76,10 +75,11 @@ class Result(_Stored):
 
     @classmethod
     def of(cls, solution: Solution, entries: list[str]) -> "Result":
-        low, high = solution.interval(0.95)
-        arrays = {"value": solution.value, "error": solution.error, "low": low, "high": high}
+        (_, value, error), rows = solution._flat(), slice(None if solution._whole_path else -1, None)
+        value, error, reach = value[rows].ravel(), error[rows].ravel(), solution._reach(0.95)
+        arrays = {"value": value, "error": error, "low": value - reach * error, "high": value + reach * error}
         return cls(
-            **{name: flattened(array) for name, array in arrays.items()},
+            **{name: array.tolist() for name, array in arrays.items()},
             converged=bool(solution.converged),
             cost=float(solution.cost),
             method=solution.method,
@@ -114,6 +114,12 @@ class Record(_Stored):
     def origin(self) -> tuple[object, ...]:
         """Equal for the cells of one version of a model and of the solver, as far as they tell."""
         return self.digests, self.environment.jaxmc, self.environment.jax, self.environment.precision
+
+    @property
+    def times(self) -> list[float | None]:
+        """For each entry of the result, the time that it was asked for at, if any."""
+        times, width = self.arguments.get("times") or [None], len(self.result.value) if self.result else 0
+        return [t for t in times for _ in range(width // len(times))]
 
     @property
     def status(self) -> str:

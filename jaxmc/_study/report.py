@@ -2,6 +2,7 @@
 
 import base64
 import collections
+import math
 import statistics
 from collections.abc import Iterator, Mapping, Sequence
 from html import escape
@@ -32,7 +33,7 @@ dt { font-weight: 600 }
 img { max-width: 100%; max-height: 21em }
 pre { background: #f5f5f5; padding: 1em; overflow-x: auto }
 """
-_ANSWERS = """<p>E[…] is the expectation at the final time. Each answer is the mean over the seeds at the
+_ANSWERS = """<p>E[…] is the expectation, at the final time unless another is named. Each answer is the mean over the seeds at the
 finest tolerance that was met. After ± is the estimated root-mean-square error of one run, from all sources.
 The true value is usually within twice that.</p>"""
 _TERMS = {
@@ -104,7 +105,10 @@ def _answers(curves: Curves) -> Iterator[str]:
     fixed = assignments({name: v for name, v in variant.parameters.items() if name not in variant.swept})
     horizons = {point.records[0].horizon for point in best}
     facts = [f"Parameters set: {', '.join(fixed)}."] * bool(fixed)
-    facts += [f"Final time: {record.horizon:g}."] if record.horizon and len(horizons) == 1 else []
+    if record.horizon and len(horizons) == 1 and not record.arguments.get("times"):
+        facts += [
+            "In the stationary state." if math.isinf(record.horizon) else f"Final time: {record.horizon:g}."
+        ]
     yield from (_tag("p", text) for text in (record.description, " ".join(facts)) if text)
     rows = [
         {
@@ -113,7 +117,9 @@ def _answers(curves: Curves) -> Iterator[str]:
             "answer": with_error(value, error).replace("-", "−").replace("e−", "e-"),
             "reference": "" if (exact := point.series.variant.reference) is None else f"{exact[entry]:.7g}",
             "method": point.series.label,
-            "tolerance": f"{point.tol:g}" + ", NOT met" * (not point.converged),
+            "tolerance": f"{point.tol:g}"
+            + (f" or rtol {rtol:g}" if (rtol := point.series.options.get("rtol")) else "")
+            + ", NOT met" * (not point.converged),
         }
         for point in best
         for entry, (quantity, value, error) in enumerate(

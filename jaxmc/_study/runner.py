@@ -138,8 +138,10 @@ def _run_cell(cell: Cell) -> Record:
         try:
             # A user's function may keep its parameters in globals, which later variants have overwritten.
             source.build(variant.parameters)
+            name = (arguments := cell.arguments)["statistic"]
+            arguments["statistic"] = source.function(name, "statistic") if name else None
             with source.importing():
-                result = Result.of(solve(model, progress=False, **cell.arguments), variant.recipe.entries)
+                result = Result.of(solve(model, progress=False, **arguments), variant.recipe.entries)
             message = " ".join(dict.fromkeys(str(warning.message) for warning in caught))
         except (ModelError, SolveError) as error:
             message = str(error)

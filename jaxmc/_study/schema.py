@@ -1,16 +1,20 @@
 """What a study file may hold."""
 
 import json
+import math
 from collections.abc import Sequence
 from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
-from jaxmc._equation.plan import METHODS, SAMPLERS, check_relaxation
+from jaxmc._equation.plan import METHODS, SAMPLERS, SCHEMES, check_relaxation
+from jaxmc._solver.questions import Times
 from jaxmc._tracing.values import finite_array, one_of
 
 MOST_CELLS = 100_000
 ANY_METHOD = "*"
+LATER_OPTIONS = {"scheme": "auto", "rtol": None, "statistic": None, "times": None}
+"""Their columns come last, so that those of the first release keep their places."""
 OPTIONS = {
     "sampler": "auto",
     "extrapolate": True,
@@ -19,7 +23,7 @@ OPTIONS = {
     "relaxation": 0.5,
     "max_seconds": None,
     "max_cost": None,
-}
+} | LATER_OPTIONS
 """The options of `solve` that a study can set, with their defaults."""
 
 
@@ -64,7 +68,10 @@ def _dotted(table: Any) -> Any:
         return table
     flat: dict[str, Any] = {}
     for name, value in table.items():
-        if isinstance(value, dict):
+        if name == "horizon" and math.inf in _listed(value):
+            # JSON has no infinity.
+            flat[name] = [one if one != math.inf else "inf" for one in value] if value != math.inf else "inf"
+        elif isinstance(value, dict):
             flat |= {f"{name}.{inner}": leaf for inner, leaf in _dotted(value).items()}
         else:
             flat[name] = value
@@ -103,6 +110,8 @@ class Settings(BaseModel):
     sampler: ByMethod[
         Axis[Annotated[str, AfterValidator(lambda s: one_of(s, ("auto", *SAMPLERS), "sampler"))]]
     ]
+    scheme: ByMethod[Axis[Annotated[str, AfterValidator(lambda s: one_of(s, ("auto", *SCHEMES), "scheme"))]]]
+    rtol: ByMethod[Axis[Positive]]
     extrapolate: ByMethod[Axis[bool]]
     grid: ByMethod[Axis[bool]]
     tamed: ByMethod[Axis[bool]]
@@ -118,6 +127,8 @@ class Entry(Settings):
     name: str = ""
     parameters: Annotated[dict[str, Parameter], BeforeValidator(_dotted)] = {}
     sweep: Annotated[dict[str, Axis[Parameter]], BeforeValidator(_dotted)] = {}
+    statistic: str | None = None
+    times: Annotated[Any, AfterValidator(lambda given: Times.of(given).times.tolist())] = None
     reference: Annotated[Any, AfterValidator(_reference)] = None
 
 
@@ -144,7 +155,10 @@ class Study(Settings):
                 (table[key] for table in tables for key in (method, ANY_METHOD) if key in table), default
             )
 
-        options = {name: values(name, [default]) for name, default in OPTIONS.items()}
+        options = {
+            name: values(name, [default]) if name in Settings.model_fields else [getattr(entry, name)]
+            for name, default in OPTIONS.items()
+        }
         return {
             **options,
             "tol": sorted(values("tolerances", []), reverse=True),

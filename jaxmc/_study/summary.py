@@ -33,10 +33,12 @@ class Point:
 
     @property
     def quantities(self) -> list[str]:
-        """What each entry is the expectation of. Cells of format 1 do not say."""
+        """What each entry is. Cells of format 1 do not say."""
         width = len((result := self.results[0]).value)
         entries = result.entries or [f"observable[{n}]" if width > 1 else "observable" for n in range(width)]
-        return [f"E[{entry}]" for entry in entries]
+        form = "{}" if self.records[0].arguments.get("statistic") else "E[{}]"
+        times = ("" if t is None else f" at t = {t:g}" for t in self.records[0].times)
+        return [form.format(entry) + when for entry, when in zip(entries, times, strict=False)]
 
     @property
     def converged(self) -> bool:

@@ -1,13 +1,11 @@
 """The rows of the CSV files."""
 
-import csv
-import io
-import json
 from collections.abc import Iterator, Mapping, Sequence
 
+from jaxmc._files.encoding import csv_bytes
 from jaxmc._study.grid import Cell, Series
 from jaxmc._study.record import Environment, Record
-from jaxmc._study.schema import OPTIONS
+from jaxmc._study.schema import LATER_OPTIONS, OPTIONS
 from jaxmc._study.summary import Curves, fit_cost
 
 Row = dict[str, object]
@@ -17,7 +15,7 @@ _RESULT_COLUMNS = (
     *("cost", "seconds", "method_used", "sampler_used", "replicates", "iterations", "levels", "finest_steps"),
     "message",
     *Environment.model_fields,
-    "entry",
+    *("entry", "t", "scheme", "rtol", "statistic"),
 )
 
 
@@ -35,12 +33,12 @@ def exponents_csv(cells: Sequence[Cell], curves: Curves) -> bytes:
         for series, points in curves.items()
         if (fit := fit_cost(points))
     )
-    return _csv([*_series_columns(cells), "exponent", "standard_error", "tolerances"], rows)
+    return _csv([*_series_columns(cells), "exponent", "standard_error", "tolerances", "scheme", "rtol"], rows)
 
 
 def _series_columns(cells: Sequence[Cell]) -> list[str]:
     parameters = dict.fromkeys(f"param_{name}" for cell in cells for name in cell.series.variant.parameters)
-    return ["model", *parameters, "method", *OPTIONS]
+    return ["model", *parameters, "method", *(name for name in OPTIONS if name not in LATER_OPTIONS)]
 
 
 def _describe(series: Series) -> Row:
@@ -63,25 +61,13 @@ def _result_rows(cell: Cell, record: Record) -> Iterator[Row]:
         "levels": len(result.steps),
         "finest_steps": result.steps[-1],
     }
-    for component, value in enumerate(result.value):
+    for component, (value, t) in enumerate(zip(result.value, record.times, strict=True)):
         numbers = {name: getattr(result, name)[component] for name in ("value", "error", "low", "high")}
         if (reference := cell.series.variant.reference) is not None:
             numbers |= {"reference": reference[component], "true_error": value - reference[component]}
         entry = result.entries[component] if result.entries else ""
-        yield row | numbers | {"component": component, "entry": entry}
-
-
-def _field(value: object) -> object:
-    if isinstance(value, str):
-        # A spreadsheet runs text that starts like a formula.
-        text = " ".join(value.split())
-        return "'" + text if text.startswith(("=", "+", "-", "@")) else text
-    return json.dumps(value) if isinstance(value, bool | list) else value
+        yield row | numbers | {"component": component, "entry": entry, "t": t}
 
 
 def _csv(columns: list[str], rows: Iterator[Row]) -> bytes:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, columns, lineterminator="\n")
-    writer.writeheader()
-    writer.writerows({name: _field(value) for name, value in row.items()} for row in rows)
-    return text.getvalue().encode()
+    return csv_bytes([columns, *(map(row.get, columns) for row in rows)])

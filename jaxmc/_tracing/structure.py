@@ -41,10 +41,10 @@ class Entry(NamedTuple):
         return ".".join(map(str, self.path))
 
 
-def _walk(value: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
+def walk(value: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
     if isinstance(value, Mapping):
         for key, inner in value.items():
-            yield from _walk(inner, (*path, key))
+            yield from walk(inner, (*path, key))
     else:
         yield path, value
 
@@ -61,7 +61,7 @@ class Structure:
     @classmethod
     def of(cls, value: object) -> "Structure":
         """The structure of a value."""
-        arrays = [(path, _library(leaf).asarray(leaf)) for path, leaf in _walk(value)]
+        arrays = [(path, _library(leaf).asarray(leaf)) for path, leaf in walk(value)]
         return cls(tuple(Entry(path, array.shape, array.dtype.kind == "c") for path, array in arrays))
 
     @classmethod
@@ -86,7 +86,7 @@ class Structure:
 
     def pack(self, value: object) -> Flat:
         """A value of this structure, with any leading axes, as floats of shape (..., size)."""
-        xp, found, pieces = _library(value), dict(_walk(value)), []
+        xp, found, pieces = _library(value), dict(walk(value)), []
         for entry in self.entries:
             array = xp.asarray(found[entry.path])
             array = array.reshape(*array.shape[: array.ndim - len(entry.shape)], math.prod(entry.shape))
@@ -109,9 +109,8 @@ class Structure:
             node, (*parents, last) = root, ("", *entry.path)
             for key in parents:
                 node = node.setdefault(key, {})
-            node[last] = (join(*halves) if entry.is_complex else halves[0]).reshape(
-                flat.shape[:-1] + entry.shape
-            )
+            array = (join(*halves) if entry.is_complex else halves[0]).reshape(flat.shape[:-1] + entry.shape)
+            node[last] = array[()] if isinstance(array, np.ndarray) else array
         return root[""]
 
     def unpack(self, flat: Flat) -> Any:
@@ -134,7 +133,7 @@ class Structure:
 
         One number may stand for a whole array or dict. Both halves of a complex entry get its number.
         """
-        given, pieces = dict(_walk(jax.device_get(tol) if not isinstance(tol, Mapping) else tol)), []
+        given, pieces = dict(walk(jax.device_get(tol) if not isinstance(tol, Mapping) else tol)), []
         keys = [
             next((path for path in given if entry.path[: len(path)] == path), None) for entry in self.entries
         ]

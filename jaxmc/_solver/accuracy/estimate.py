@@ -15,6 +15,8 @@ from jaxmc._solver.design import Design, Job
 from jaxmc._solver.questions import Final, Times
 from jaxmc._solver.running.tally import Tally
 
+_SHOWN = 8
+
 
 class Levels(NamedTuple):
     """The observable at the horizon, level by level, coarsest first.
@@ -67,6 +69,8 @@ class Estimate:
     replicates: int
     levels: Levels
     iterations: Iterations
+    conditional: tuple[np.ndarray, np.ndarray] | None = None
+    """Under common noise: times, and the first systems' own paths by time, system and entry."""
     cost: float = 0.0
     shortfall: str = ""
     """Why the tolerance was not met, if it was not."""
@@ -111,6 +115,12 @@ def _path(now: Assessment) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return times, np.concatenate([fine.mean(1), value]), np.concatenate([on_the_way, error])
 
 
+def _conditional(now: Assessment) -> tuple[np.ndarray, np.ndarray]:
+    paths = now.runs.tallies[now.design.ladder[0]].first_paths[:_SHOWN].swapaxes(0, 1)
+    knots = now.runs.problem.question.knots(now.design.horizon)
+    return np.interp(np.linspace(0, len(knots) - 1, len(paths)), np.arange(len(knots)), knots), paths
+
+
 def estimate_of(now: Assessment) -> Estimate:
     """The estimate at all reported times, in the answer's own units."""
     design, tallies, allowed = now.design, now.runs.tallies, now.runs.allowed
@@ -130,4 +140,5 @@ def estimate_of(now: Assessment) -> Estimate:
         replicates=design.replicates,
         levels=levels,
         iterations=Iterations(values, variances),
+        conditional=_conditional(now) if now.runs.problem.equation.traits.common_noises else None,
     )

@@ -1,66 +1,90 @@
 """A distribution function from noisy values at nodes."""
 
 import functools
-from typing import Any
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
-from scipy.ndimage import gaussian_filter1d
 
-_WIDTHS = 2.0 ** np.arange(-1, 7, 0.25)
+from jaxmc._solver.law.density import cell_densities
 
 
 def _monotone(values: np.ndarray) -> np.ndarray:
     """The mean of the two monotone envelopes, which is no further from the truth than the values are."""
     values = np.clip(values, 0, 1)
-    middle = (np.maximum.accumulate(values) + np.minimum.accumulate(values[::-1])[::-1]) / 2
-    return np.concatenate([[0.0], middle[1:-1], [1.0]])
+    return (np.maximum.accumulate(values) + np.minimum.accumulate(values[::-1])[::-1]) / 2
 
 
 class Curve:
-    """Monotone cubic pieces from 0 at the first node to 1 at the last. The values may be signed."""
+    """Atoms, and monotone cubic pieces for the rest. It puts mass only between places where some was seen.
 
-    def __init__(self, nodes: np.ndarray, values: np.ndarray, errors: np.ndarray) -> None:
-        self.nodes, self.values, self._errors = nodes, _monotone(values), errors
-        self._cdf = PchipInterpolator(nodes, self.values)
+    The values may be signed, and have the error `noise`. Where a node stands twice, they differ by an atom.
+    """
 
-    @property
-    def outside(self) -> float:
-        """The larger mass in the two end cells, which hold all that lies beyond them."""
-        return float(max(self.values[1], 1 - self.values[-2]))
+    def __init__(self, nodes: np.ndarray, values: np.ndarray, noise: float) -> None:
+        self.nodes, self.values, self.noise = nodes, values, noise
+        # Less mass than this may be rounding, or belong to a coarse run alone.
+        values, least = _monotone(values), min(max(noise / 50, 2e-6), 1e-3)
+        jumps = np.where((np.diff(nodes) == 0) & (np.diff(values) > least), np.diff(values), 0)
+        self.atoms, masses = nodes[1:][jumps > 0], jumps[jumps > 0]
+        places, firsts = np.unique(nodes.astype(float), return_index=True)
+        rest = np.maximum.accumulate(values - np.cumsum([0, *jumps]))[firsts]
+        share = 1 - masses.sum()
+        inside = (rest > least) & (rest < share - least)
+        # A wall's atom is itself a place where mass was seen.
+        inside |= np.isin(places, self.atoms) & inside.any()
+        if inside.sum() < 3:
+            # All of it is atoms, or else a spike that no node lies in.
+            middle = np.clip(np.searchsorted(rest, share / 2), 1, len(rest) - 1)
+            inside[middle - 1 : middle + 1] = True
+        kept = slice(inside.argmax(), len(inside) - inside[::-1].argmax())
+        self._places, rest = places[kept], rest[kept]
+        self.outside = float(max(rest[0], share - rest[-1]))
+        """The larger of the masses that were moved in from the two sides."""
+        if len(masses) and rest[-1] - rest[0] <= least:
+            share, masses = 0.0, masses / masses.sum()
+        self.masses, self.share = masses, share
+        self._rest = (rest - rest[0]) * (share / max(rest[-1] - rest[0], 1e-300))
+        self._cdf = PchipInterpolator(self._places, self._rest)
 
     def roughness(self) -> tuple[float, float]:
         """The largest error of interpolation, judged by leaving out every other node, and its place."""
-        misses = np.abs(
-            PchipInterpolator(self.nodes[::2], self.values[::2])(self.nodes[:-1]) - self.values[:-1]
-        )
-        return float(misses.max()) / 2, float(self.nodes[misses.argmax()])
+        places, rest = self._places, self._rest
+        if len(places) < 3:
+            return self.share / 2, float(places.mean())
+        some = np.union1d(np.arange(0, len(places), 2), len(places) - 1)
+        misses = np.abs(PchipInterpolator(places[some], rest[some])(places) - rest)
+        return float(misses.max()) / 2, float(places[misses.argmax()])
 
-    def cdf(self, x: Any) -> np.ndarray:
-        inside = np.clip(self._cdf(np.clip(x, self.nodes[0], self.nodes[-1])), 0, 1)
-        return np.where(x >= self.nodes[-1], 1.0, inside)
+    def cdf(self, x: np.ndarray) -> np.ndarray:
+        # An atom at 0.1 stands at the nearest number of the working precision.
+        with np.errstate(over="ignore"):
+            passed = np.searchsorted(self.atoms, x.astype(self.atoms.dtype), "right")
+        total = self._cdf(np.clip(x, *self._places[[0, -1]])) + np.cumsum([0, *self.masses])[passed]
+        return np.where(total > 1 - 1e-12, 1.0, np.maximum(total, 0))
 
     @functools.cached_property
-    def _density(self) -> Any:
-        """The slope of the smoothest curve that stays within the error of the values."""
-        smooth = self.values
-        for width in _WIDTHS:
-            smoother = gaussian_filter1d(self.values, width, mode="nearest")
-            if np.abs(smoother - self.values).max() > 2.5 * self._errors.max():
-                break
-            smooth = smoother
-        return PchipInterpolator(self.nodes, _monotone(smooth)).derivative()
+    def _density(self) -> PchipInterpolator:
+        places = self._places
+        heights = cell_densities(places, self._rest, self.noise + self.outside)
+        centres, firsts = np.unique(
+            [places[0], *(places[1:] + places[:-1]) / 2, places[-1]], return_index=True
+        )
+        heights = np.pad(heights, 1, "edge")[firsts]
+        mass = PchipInterpolator(centres, heights).integrate(places[0], places[-1])
+        return PchipInterpolator(centres, heights * self.share / max(mass, 1e-300))
 
-    def density(self, x: Any) -> np.ndarray:
-        inside = np.clip(x, self.nodes[0], self.nodes[-1])
+    def density(self, x: np.ndarray) -> np.ndarray:
+        inside = np.clip(x, *self._places[[0, -1]])
         return np.where(inside == x, np.maximum(self._density(inside), 0), 0.0)
 
     def quantile(self, q: np.ndarray) -> np.ndarray:
         """The least x at which the curve reaches q, by bisection within a cell."""
-        above = np.where(q > 0, np.searchsorted(self.values, q), np.argmax(self.values > 0))
-        low, high = self.nodes[above - 1], self.nodes[above]
+        places, q = np.union1d(self._places, self.atoms), np.maximum(q, 1e-12)
+        above = np.searchsorted(np.maximum.accumulate(self.cdf(places)), q).clip(max=len(places) - 1)
+        low, high = places[np.maximum(above - 1, 0)], places[above]
+        wanted = q - np.cumsum([0, *self.masses])[np.searchsorted(self.atoms, high)]
         for _ in range(50):
             middle = (low + high) / 2
-            reached = self._cdf(middle) >= q
+            reached = self._cdf(np.clip(middle, *self._places[[0, -1]])) >= wanted
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
         return high

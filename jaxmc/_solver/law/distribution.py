@@ -1,4 +1,4 @@
-"""The distribution function of one component, on nodes that are fine and wide enough."""
+"""The distribution function of a scalar observable, on nodes that are fine and wide enough."""
 
 import dataclasses
 import math
@@ -7,71 +7,92 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmc._interactions.grid import Grid
+from jaxmc._equation.plan import Plan
 from jaxmc._scheme.probes import Distribution
+from jaxmc._solver.accuracy.estimate import Estimate
 from jaxmc._solver.control import Report, Solver
 from jaxmc._solver.law.curve import Curve
-from jaxmc._solver.accuracy.estimate import Estimate
+from jaxmc._solver.law.nodes import Survey, nodes_for
 from jaxmc._solver.options import Options
 from jaxmc._solver.problem import Problem
-from jaxmc._solver.stability import Stabiliser
+from jaxmc._solver.questions import Stationary, Times, Tolerance
 
-_CELLS = (256, 1024, 4096)
-_NODES_SHARE = 0.45
-"""The share of the tolerance for interpolation between the nodes and for mass beyond them."""
-_SKETCH = {"tol": 0.005, "max_cost": 1e8, "max_seconds": None}
+_NODES = (256, 1024, 4096)
+_LARGEST_SURVEY = 2**16
+_SKETCH = Tolerance(np.full(1, 0.005), np.zeros(1))
 
 
 class FinalLaw(NamedTuple):
-    """The distribution function at the horizon, with its largest error."""
+    """The distribution function at one time, with its largest error."""
 
     curve: Curve
     error: float
     estimate: Estimate
 
 
-def _frame(problem: Problem, options: Options, component: int, times: slice) -> Grid:
-    """Nodes around a survey, which reach further into the tails the finer the tolerance is."""
-    grid = Grid.around(Stabiliser(problem, options).surveyed().clouds[times, :, component : component + 1])
-    span = (grid.span[0] + math.log(max(0.003 / options.tol, 1)),)
-    return dataclasses.replace(grid, span=span, reach=span)
+class Sketch(NamedTuple):
+    """What a picture needs."""
+
+    times: np.ndarray
+    curves: list[Curve]
+    cloud: tuple[np.ndarray, np.ndarray] | None
+    """For a vector: final states by particle and component, and their masses."""
 
 
-def _solve(
-    problem: Problem, options: Options, probe: Distribution, report: Report, start: float
-) -> tuple[np.ndarray, Estimate]:
-    found = Solver(dataclasses.replace(problem, probe=probe), options, report, start).run()
-    # The probe puts all mass between the second node and the last but one.
-    return probe.grid.axis(0, probe.cells).nodes(np)[1:-1], found
+def _posed(problem: Problem, times: np.ndarray, nodes: np.ndarray) -> Problem:
+    horizon = np.asarray(times[-1], problem.equation.horizon.dtype)
+    return dataclasses.replace(
+        problem,
+        equation=problem.equation.replace(horizon=horizon),
+        question=Stationary() if np.isinf(horizon) else Times(times),
+        probe=Distribution(nodes),  # type: ignore[arg-type]
+    )
 
 
-def final_law(problem: Problem, options: Options, component: int, report: Report) -> FinalLaw:
-    """The law of the problem's observable, which is this component of the state."""
-    start, cost, allowed = time.perf_counter(), 0.0, _NODES_SHARE * options.tol
-    grid = _frame(problem, options, component, slice(-1, None))
-    for cells in _CELLS:
-        left = options.max_cost and max(options.max_cost - cost, 1.0)
-        probe = Distribution(grid, cells)
-        nodes, found = _solve(problem, dataclasses.replace(options, max_cost=left), probe, report, start)
-        cost += found.cost
-        curve = Curve(nodes, found.path[-1, 1:-1], found.path_error[-1, 1:-1])
+def _curve(nodes: np.ndarray, found: Estimate, row: int) -> Curve:
+    used = np.isfinite(nodes)
+    return Curve(nodes[used], found.path[row, used], float(found.path_error[row].max()))
+
+
+def law_at(problem: Problem, options: Options, t: float, report: Report) -> FinalLaw:
+    """The law of the problem's observable at time t, which may be infinite."""
+    start, tol, times = time.perf_counter(), float(problem.tolerance.absolute[0]), np.array([t])
+    # With no nodes there is nothing to refine, so this finds only a plan whose runs are sound.
+    posed = _posed(problem, times, np.full(_NODES[0], np.inf))
+    found = Solver(dataclasses.replace(posed, tolerance=_SKETCH), options, report, start).run()
+    cost = found.cost
+    for count in _NODES:
+        size = min(max(8 / tol, 4096) * math.sqrt(count / _NODES[0]), _LARGEST_SURVEY)
+        survey = Survey.of(posed, found.plan, found.times[np.isfinite(found.times)][-1], size)
+        nodes, cost = nodes_for(survey.systems, count), cost + survey.cost
+        left = dataclasses.replace(options, max_cost=options.max_cost and max(options.max_cost - cost, 1.0))
+        found = Solver(_posed(problem, times, nodes), left, report, start).run()
+        curve, cost = _curve(nodes, found, -1), cost + found.cost
         roughness, where = curve.roughness()
-        if max(roughness, curve.outside) <= allowed or found.shortfall:
+        error = math.hypot(curve.noise, roughness + curve.outside)
+        if error <= tol or found.shortfall:
             break
-        if curve.outside > allowed:
-            grid = dataclasses.replace(grid, span=(2 * grid.span[0],), reach=(2 * grid.span[0],))
-    error = math.hypot(float(found.path_error[-1].max()), max(roughness, curve.outside))
     shortfall = found.shortfall
-    if error > options.tol and not shortfall:
-        cause = f"has an atom or a spike near {where:.4g}" if roughness > allowed else "has too heavy a tail"
-        shortfall = f"the law {cause} for {cells} nodes to follow"
+    if error > tol and not shortfall:
+        spike = f"has a spike near {where:.4g}, or an atom whose place depends on the time step, which is too narrow"
+        shortfall = (
+            f"the law {spike if roughness > curve.outside else 'has too heavy a tail'} for {count} nodes"
+        )
     return FinalLaw(curve, error, dataclasses.replace(found, cost=cost, shortfall=shortfall))
 
 
-def laws_over_time(problem: Problem, options: Options, component: int) -> list[Curve]:
+def sketch(problem: Problem, options: Options, plan: Plan, horizon: float) -> Sketch:
     """The law at even times from 0 to the horizon, as accurately as a picture needs."""
-    options = dataclasses.replace(options, **_SKETCH)  # type: ignore[arg-type]
-    probe = Distribution(_frame(problem, options, component, slice(None)), _CELLS[0])
-    nodes, found = _solve(problem, options, probe, lambda *_: None, time.perf_counter())
-    noise = found.path_error[-1, 1:-1].max() + np.zeros(len(nodes))
-    return [Curve(nodes, values[1:-1], noise / 2) for values in found.path]
+    nowhere, times = np.full(_NODES[0], np.inf), np.linspace(0, horizon, 33)
+
+    def survey(t: float, size: int) -> Survey:
+        return Survey.of(_posed(problem, np.array([t]), nowhere), plan, t, size)
+
+    final = survey(horizon, 2**14 if (vector := math.prod(problem.equation.traits.state) > 1) else 0).systems
+    nodes = nodes_for(
+        [*final[:2], *(one for t in times[[1, 4, 8, 16, 24]] for one in survey(t, 0).systems)], _NODES[0]
+    )
+    posed = dataclasses.replace(_posed(problem, times, nodes), tolerance=_SKETCH)
+    found = Solver(posed, dataclasses.replace(options, max_cost=1e8, max_seconds=None), lambda *_: None).run()
+    cloud = (np.concatenate([one.states for one in final]), np.concatenate([one.masses for one in final]))
+    return Sketch(times, [_curve(nodes, found, row) for row in range(len(times))], cloud if vector else None)

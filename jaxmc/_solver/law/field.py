@@ -2,119 +2,172 @@
 
 import dataclasses
 import functools
-from typing import Any
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from jaxmc._equation.model import Model
+from jaxmc._bits import Words
+from jaxmc._equation.equation import Equation
 from jaxmc._equation.plan import Plan, rungs
 from jaxmc._errors import SolveError
-from jaxmc._interactions.base import Setting, joint_operator
-from jaxmc._interactions.summary import Summaries, take
+from jaxmc._hardware.hardware import Hardware
+from jaxmc._interactions.base import Operators, Prepared
+from jaxmc._interactions.grid import Grid
+from jaxmc._interactions.summary import Summary, take
+from jaxmc._methods.block import Block, Mover, Particles, Tick, operators_of
 from jaxmc._methods.layout import RECORDS
-from jaxmc._scheme.euler import euler_step
-from jaxmc._scheme.keys import Words, as_key
 from jaxmc._scheme.probes import Field
-from jaxmc._solver.batch import compile_job, in_working_precision, layout_of
-from jaxmc._solver.design import FEWEST_REPLICATES, Job
-from jaxmc._solver.devices import Devices
+from jaxmc._scheme.samplers import SAMPLERS, Nodes, Source
+from jaxmc._scheme.sobol import LANES
+from jaxmc._scheme.steps import SCHEMES
+from jaxmc._solver.design import FEWEST_REPLICATES, Job, power_of_two
 from jaxmc._solver.problem import Problem
+from jaxmc._solver.questions import Stationary, Times
+from jaxmc._solver.running.batch import compile_job, in_working_precision
+
+Result = TypeVar("Result")
 
 _MOST_PARTICLES = 2**15
+_MOST_RECORDS = 1024
+
+
+class _Systems(NamedTuple):
+    """The summaries of several particle systems, by time and system, and the weights that combine their m."""
+
+    times: Float[Array, " times"]
+    summaries: list[Summary]
+    weights: Float[Array, " systems"]
+    grid: Grid | None
+
+
+class _Recorded(Operators):
+    """The operators of one particle among recorded systems. m is linear between the recorded times."""
+
+    def __init__(self, hardware: Hardware, equation: Equation, systems: _Systems) -> None:
+        super().__init__(equation.interactions, operators_of(equation, systems.grid, hardware).setting)
+        self._systems = systems
+
+    def at(self, t: Array) -> list[Prepared]:
+        times, summaries, weights, _ = self._systems
+        below = jnp.clip((times <= t).sum(dtype=jnp.int32) - 1, 0, len(times) - 2)
+        share = (t - times[below]) / jnp.maximum(times[below + 1] - times[below], 1e-30)
+        near = jax.tree.map(
+            lambda *both: jnp.concatenate(both), *(take(summaries, below + i) for i in (0, 1))
+        )
+        prepared = jax.vmap(self.prepare)(near, jnp.repeat(times[below + jnp.arange(2)], len(weights)))
+        return [jnp.concatenate([weights * (1 - share), weights * share]), prepared]
+
+    def deal(
+        self, field: list[Prepared], block: Array, word: Array
+    ) -> tuple[list[Prepared], list[int | None]]:
+        return field, [None, None]
+
+    def evaluate(self, field: list[Prepared], x: Array) -> list[Array]:
+        shares, prepared = field
+        terms = jax.vmap(super().evaluate, (0, None), axis_size=len(shares))(prepared, x)
+        return [jnp.tensordot(shares, term, 1, precision="highest") for term in terms]
 
 
 @dataclasses.dataclass(frozen=True)
 class History:
-    """The summaries of several particle systems over time, with the weights that combine their m."""
+    """Runs like a solution's, which record the mean field."""
 
     problem: Problem
     plan: Plan
-    summaries: Summaries
-    weights: np.ndarray
+    systems: _Systems
 
     @classmethod
-    def of(cls, problem: Problem, solved: Plan, devices: Devices) -> "History":
-        """Runs like the solution's, with enough steps to record the field finely."""
-        problem = dataclasses.replace(problem, probe=Field())
-        count = min(solved.particles[-1][0], _MOST_PARTICLES)
+    def of(cls, problem: Problem, solved: Plan, times: np.ndarray) -> "History":
+        """From 0 to the last of `times`, through all of them."""
+        # A table or a cloud at every step would fill the memory.
+        large = any(one.pointwise for one in problem.equation.interactions)
+        records = RECORDS if large else int(np.clip(solved.finest_steps, RECORDS, _MOST_RECORDS))
+        between = np.linspace(0, times[-1], records + 1)
+        question = Times(np.union1d(times, between) if isinstance(problem.question, Times) else between)
+        steps, count = max(solved.finest_steps, 2 * question.records), solved.particles[-1][0]
+        gain, replicates = 2 ** SCHEMES[solved.scheme].order, FEWEST_REPLICATES
+        weights = np.array([gain, -1]) / (gain - 1) if solved.extrapolation else np.ones(1)
+        if isinstance(problem.question, Stationary):
+            # Systems may settle at different phases, and the mean of their fields is then no stationary one.
+            weights, replicates, steps = np.ones(1), 1, 4 * steps
+            count *= 2 if problem.pairs(solved) else _MOST_PARTICLES
         plan = solved.replace(
             method="particles",
-            steps=max(solved.finest_steps, 2 * RECORDS),
-            particles=count if problem.pairs(solved) else max(count, 1024),
-            sampler="sobol",
+            steps=power_of_two(steps),
+            particles=min(count if problem.pairs(solved) else max(count, 1024), _MOST_PARTICLES),
+            sampler="sorted" if solved.sampler == "sorted" else "sobol",
         )
-        weights = [2.0, -1.0] if solved.extrapolation else [1.0]
+        problem = dataclasses.replace(problem, probe=Field(), question=question)
         runs = [
-            compile_job(problem, devices, Job(rung))(0, FEWEST_REPLICATES).outcomes
+            compile_job(problem, Job(rung, times[-1]))(0, replicates).outcomes
             for rung in rungs(plan, len(weights))
         ]
         if not all(run.finite.all() for run in runs):
             raise SolveError("The runs that record the mean field are not finite. Solve with tamed=True.")
-        summaries = jax.tree.map(lambda *parts: np.concatenate(parts), *(run.path for run in runs))
-        return cls(problem, plan, summaries, np.repeat(weights, FEWEST_REPLICATES) / FEWEST_REPLICATES)
+        summaries = jax.tree.map(
+            lambda *parts: np.concatenate(parts).swapaxes(0, 1), *(one.path for one in runs)
+        )
+        systems = (
+            question.knots(times[-1]),
+            summaries,
+            np.repeat(weights, replicates) / replicates,
+            plan.grid,
+        )
+        return cls(problem, plan, in_working_precision(_Systems(*systems)))  # type: ignore[arg-type]
 
-    def _call(self, function: Any, *arguments: Any) -> Any:
-        held = (self.summaries, *in_working_precision((self.weights, self.plan.grid)))
-        name = (function, layout_of(self.problem, Job(self.plan)))
-        program = self.problem.compiled(name, functools.partial(function, self), held, *arguments)
-        return jax.tree.map(np.asarray, program(held, *arguments))
+    def _call(self, function: Callable[..., Result], fixed: tuple, *arguments: object) -> Result:
+        bound = functools.partial(function, self.problem.hardware, *fixed)
+        return self.problem.compiled((function, fixed), bound, self.systems, *arguments)(
+            self.systems, *arguments
+        )
 
-    def mean_field(self, times: np.ndarray, states: np.ndarray) -> Any:
+    def mean_field(self, times: np.ndarray, states: np.ndarray) -> list[np.ndarray]:
         """m at each pair of a time and a state."""
-        return self._call(_mean_field, *in_working_precision((times, states)))
+        return self._call(_mean_field, (), *in_working_precision((times, states)))  # type: ignore[return-value]
 
-    def paths(self, words: np.ndarray, count: int) -> np.ndarray:
-        """Independent Euler paths, by path and step."""
-        numbers = (np.arange(count, dtype=np.uint32), np.arange(self.plan.steps, dtype=np.uint32))
-        return self._call(_paths, words, *numbers)
-
-
-def _field_at(history: History, model: Model, held: Any, t: Array) -> Any:
-    """x -> m at time t, linear between the recorded times."""
-    summaries, weights, grid = held
-    slots = layout_of(history.problem, Job(history.plan)).slots
-    operator = joint_operator(
-        model.interaction, Setting(model.params, history.problem.traits.state, grid, slots)
-    )
-    place = t / model.horizon * RECORDS
-    below = jnp.clip(jnp.floor(place).astype(jnp.int32), 0, RECORDS - 1)
-    shares = jnp.concatenate([weights * (below + 1 - place), weights * (place - below)])
-    near = jax.tree.map(
-        lambda a: jnp.concatenate([take(a.swapaxes(0, 1), below + i) for i in (0, 1)]), summaries
-    )
-    prepared = jax.vmap(operator.prepare, axis_size=len(shares))(near)
-
-    def field(x: Array) -> Any:
-        terms = jax.vmap(lambda one: operator.evaluate(one, x), axis_size=len(shares))(prepared)
-        return jax.tree.map(lambda term: jnp.tensordot(shares, term, 1, precision="highest"), terms)
-
-    return field
+    def paths(self, words: Words, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The time of each step, and independent states by path and step."""
+        plan, knots = self.plan, self.systems.times
+        times = np.interp(np.linspace(0, len(knots) - 1, plan.steps + 1), np.arange(len(knots)), knots)
+        fixed = (plan.scheme, plan.tamed, plan.jitter, LANES * math.ceil(count / LANES))
+        states = self._call(_paths, fixed, words, in_working_precision(times))
+        return times, np.moveaxis(states, -1, 0)[:count]
 
 
-def _mean_field(history: History, model: Model, held: Any, times: Array, states: Array) -> Any:
-    return jax.lax.map(lambda one: _field_at(history, model, held, one[0])(one[1]), (times, states))
+def _mean_field(hardware: Hardware, equation: Equation, systems: _Systems, t: Array, x: Array) -> list[Array]:
+    recorded = _Recorded(hardware, equation, systems)
+    return jax.lax.map(lambda one: recorded.evaluate(recorded.at(one[0]), one[1]), (t, x))
 
 
-def _paths(history: History, model: Model, held: Any, words: Words, numbers: Array, steps: Array) -> Array:
-    h, traits = model.horizon / len(steps), history.problem.traits
-    keys = jax.vmap(lambda number: jax.random.split(jax.random.fold_in(as_key(words), number), 3))(numbers)
+def _paths(
+    hardware: Hardware,
+    scheme: str,
+    tamed: bool,
+    jitter: bool,
+    size: int,
+    equation: Equation,
+    systems: _Systems,
+    words: Words,
+    times: Array,
+) -> Float[Array, "times *state n"]:
+    recorded, steps = _Recorded(hardware, equation, systems), len(times) - 1
+    mover = Mover(equation, recorded, SCHEMES[scheme], SAMPLERS["random"], tamed, jitter)
+    block = Block(Source(words, jnp.uint32(0), size, hardware), (steps - 1).bit_length(), size, 0)
 
-    def start(own: Array) -> Array:
-        uniform = jax.random.uniform(own[0], (model.initial.dimensions,), minval=-1 + 1e-7, maxval=1)
-        return model.initial.draw(uniform, own[1], model.params)
+    def advance(carry: tuple[Particles, Nodes], step: Array) -> tuple[tuple[Particles, Nodes], Array]:
+        particles, nodes = carry
+        tick = Tick(step, times[step], times[step + 1] - times[step], jnp.zeros(0, float))
+        dw, nodes = mover.noise(block, nodes, tick)
+        for stage in mover.stages:
+            particles = mover.stage(stage, block, particles, dw, tick, recorded.at(times[step + stage]))
+        return (particles, nodes), particles.at.x
 
-    def advance(cloud: Array, step: Array) -> tuple[Array, Array]:
-        t = h * step.astype(float)
-        field = _field_at(history, model, held, t)
-
-        def one(x: Array, own: Array) -> Array:
-            dw = jnp.sqrt(h) * jax.random.normal(jax.random.fold_in(own[2], step), (traits.noises,))
-            return euler_step(model, field, t, h, x, dw, tamed=history.plan.tamed)
-
-        return (jax.vmap(one)(cloud, keys),) * 2
-
-    first = jax.vmap(start)(keys)
-    return jnp.concatenate([first[None], jax.lax.scan(advance, first, steps)[1]]).swapaxes(0, 1)
+    room = (mover.sampler.slots(block.depth), equation.traits.noises, size // LANES, LANES)
+    start = mover.start(block, jnp.zeros(room, float))
+    later = jax.lax.scan(advance, start, jnp.arange(steps, dtype=jnp.int32))[1]
+    return jnp.concatenate([start[0].at.x[None], later])
