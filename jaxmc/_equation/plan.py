@@ -1,6 +1,7 @@
 """How big a run is."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -166,7 +167,17 @@ class Plan:
 
     def replace(self, **changes: Any) -> "Plan":
         """A copy with some fields changed."""
-        return Plan(**(vars(self) | changes))
+        return _changed(self, *changes.items()) if _is_plain(tuple(changes.values())) else Plan(**(vars(self) | changes))
+
+
+def _is_plain(value: object) -> bool:
+    return type(value) in (int, str, Grid) or (isinstance(value, tuple) and all(map(_is_plain, value)))
+
+
+@functools.lru_cache(1024)
+def _changed(plan: Plan, *changes: tuple[str, Any]) -> Plan:
+    """The solver derives the same few plans again and again."""
+    return Plan(**(vars(plan) | dict(changes)))
 
 
 def level_steps(plan: Plan) -> list[int]:
@@ -185,7 +196,7 @@ def rungs(plan: Plan, count: int) -> list[Plan]:
     while len(ladder) < count:
         last = ladder[-1]
         if last.levels > 1:
-            ladder.append(last.replace(particles=[row[:-1] for row in last.particles]))
+            ladder.append(last.replace(particles=tuple(row[:-1] for row in last.particles)))
         else:
             ladder.append(last.replace(steps=last.steps // 2))
     return ladder

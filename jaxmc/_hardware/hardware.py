@@ -1,6 +1,5 @@
 """One value that describes the devices in use."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -32,14 +31,20 @@ class Tuning(NamedTuple):
     """Roughly, in CPU cores."""
     options: tuple[tuple[str, int | str], ...] = ()
     """For the compiler."""
+    keeps_barriers: bool = False
+    """Whether these make it respect `optimization_barrier`."""
 
 
-# Wide vectors, and no threads within a loop: a block is too small to share, and replicates use the cores.
-_CPU_OPTIONS = (
-    ("xla_cpu_prefer_vector_width", 512),
-    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+CPU = Tuning(cached=True, launch=400, block_words=2**14, speed=1.0)
+_TUNED_CPU = CPU._replace(
+    options=(
+        ("xla_cpu_prefer_vector_width", 512),
+        # No threads within a loop, since a block is too small to share; and barriers stay until after fusion.
+        ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,cse_barrier_expander"),
+    ),
+    # A later XLA may rename that pass, and a step without fences is twenty times as slow.
+    keeps_barriers=jax.__version_info__ < (0, 13),
 )
-CPU = Tuning(cached=True, launch=400, block_words=2**14, speed=1.0, options=_CPU_OPTIONS)
 ACCELERATOR = Tuning(cached=False, launch=100_000, block_words=2**30, speed=100.0)
 
 
@@ -72,6 +77,11 @@ class Hardware:
         return cls.of().first
 
     @property
+    def tuned(self) -> "Hardware":
+        """For programs that `compile` compiles. A user's own `jit` does not take our options."""
+        return dataclasses.replace(self, tuning=_TUNED_CPU) if self.tuning == CPU else self
+
+    @property
     def count(self) -> int:
         return len(self.devices)
 
@@ -95,21 +105,28 @@ class Hardware:
         """The same arrays, written to memory before anything reads them. So are their derivatives.
 
         XLA's CPU backend fuses lookups, reshapes and stacking into the arithmetic around them, and the
-        loop then fails to vectorise, which makes a step about five times as slow. It ignores
+        loop then fails to vectorise, which makes a step many times as slow. By default it ignores
         `optimization_barrier`, but it cannot fuse through a branch.
         """
         if not self.tuning.cached:
             return arrays
+        if self.tuning.keeps_barriers:
+            return jax.lax.optimization_barrier(arrays)  # type: ignore[no-any-return]
         always = jax.lax.optimization_barrier(np.True_)
         return jax.lax.cond(
             always, lambda same: same, lambda same: jax.tree.map(jnp.zeros_like, same), arrays
         )
 
     def compile(self, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
-        # The options only tune, and another version of XLA may not know them.
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(dict(self.tuning.options) or None)  # type: ignore[arg-type]
-        return lowered.compile()
+        """The options only tune, so one that this version of XLA does not know is left out."""
+        options = dict(self.tuning.options)
+        while True:
+            try:
+                return lowered.compile(options or None)  # type: ignore[arg-type]
+            except jax.errors.JaxRuntimeError as error:
+                if not (unknown := [name for name in options if name in str(error)]):
+                    raise
+                del options[unknown[0]]
 
     def spread(self, function: Callable[..., Arrays]) -> Callable[..., Arrays]:
         """`function(share, *arguments)` on each device, where `share` is the device's number.

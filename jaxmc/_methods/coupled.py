@@ -48,7 +48,7 @@ class _Sweep(NamedTuple):
     peaks: Peaks
 
 
-def run_coupled(clouds: Clouds) -> Outcome:
+def run_coupled(clouds: Clouds, workspace: Held | None = None) -> Outcome:
     """One run of the sweep."""
     pool, (no_summaries, no_record) = Pool(clouds), clouds.nothing
     numbers = jnp.arange(pool.room, dtype=jnp.int32)
@@ -68,8 +68,8 @@ def run_coupled(clouds: Clouds) -> Outcome:
 
     def record(number: Count, step: Count, field: Field, sweep: _Sweep) -> _Sweep:
         due, row = clouds.record_at(Index(0, number), step)
-        found = pool.record(sweep.held, number, step, field, due)
-        return sweep._replace(records=put_at(sweep.records, (number, row), found))
+        held, found = pool.record(sweep.held, number, step, field, due)
+        return sweep._replace(held=held, records=put_at(sweep.records, (number, row), found))
 
     def move(number: Count, step: Count, stage: int, field: Field, sweep: _Sweep) -> _Sweep:
         sweep = sweep if stage else record(number, step, field, sweep)
@@ -88,7 +88,7 @@ def run_coupled(clouds: Clouds) -> Outcome:
 
     latest = _Latest(zeros(no_summaries, pool.room), zeros(no_summaries, pool.room), 0 * numbers)
     sweep = _Sweep(
-        pool.empty(), latest, zeros(no_record, pool.room, clouds.layout.records + 2), Peaks.none(clouds)
+        workspace or pool.empty(), latest, zeros(no_record, pool.room, clouds.layout.records + 2), Peaks.none(clouds)
     )
     sweep = loops.unrolled(0, clouds.count, start, sweep)
     sweep = loops.march_grids(clouds.finest_steps, clouds.levels, look, advance, sweep)
@@ -100,4 +100,5 @@ def run_coupled(clouds: Clouds) -> Outcome:
         jax.vmap(lambda n, own: on_finest_grid(own, clouds.record_gap(Index(0, n))))(numbers, sweep.records)
     )
     finite = jnp.isfinite(sweep.held.particles.at.x).all()
-    return outcome_of(clouds, path, *pool.first_blocks(sweep.held), field, sweep.peaks, finite)
+    outcome = outcome_of(clouds, path, *pool.first_blocks(sweep.held), field, sweep.peaks, finite)
+    return outcome._replace(workspace=workspace and sweep.held)

@@ -16,6 +16,7 @@ from jaxmc._interactions.base import sums_pairs
 from jaxmc._interactions.grid import Grid
 from jaxmc._interactions.summary import take
 from jaxmc._scheme.loops import Count
+from jaxmc._scheme.samplers import SORTED_GROUP
 from jaxmc._scheme.sobol import LANES
 
 RECORDS = 64
@@ -144,7 +145,7 @@ def _largest_block(plan: Plan, equation: Equation, hardware: Hardware) -> int:
 def fixed_layout(plan: Plan, equation: Equation, hardware: Hardware, block: int | None = None) -> Layout:
     """The layout that fits one plan exactly."""
     if block is None:
-        unit = 1024 if plan.sampler == "sorted" and plan.particles[0][0] >= 1024 else LANES
+        unit = SORTED_GROUP if plan.sampler == "sorted" else LANES
         most, largest = max(map(max, plan.particles)), _largest_block(plan, equation, hardware)
         pieces = range(
             -(-most // largest), -(-most // largest) + (256 if hardware.tuning.cached else _PIECES)
@@ -179,7 +180,7 @@ def _round_up(needed: int, least: int, factor: int) -> int:
 
 def first_block(plan: Plan) -> int:
     """The block of a small particle system. With a grid, each block also pays for a table."""
-    return 1024 if plan.grid is None or plan.sampler == "sorted" else 4096
+    return SORTED_GROUP if plan.sampler == "sorted" else 1024 if plan.grid is None else 4096
 
 
 def _small_cloud(equation: Equation) -> int:
@@ -192,10 +193,10 @@ def _roomy_block(plan: Plan, equation: Equation, hardware: Hardware, small: bool
     if not hardware.tuning.cached:
         pieces = _PIECES if plan.levels > 1 else 1
         return _round_up(-(-most // pieces), 256, 4) if small else _round_up(-(-most // pieces), 4096, 8)
-    if small:
+    if small or plan.sampler == "sorted":
         choices = [256]
     elif plan.method != "particles":
-        choices = [1024] if plan.sampler == "sorted" else [256, 2048]
+        choices = [256, 2048]
     else:
         choices = [first_block(plan) if most <= _small_cloud(equation) else 4096]
     largest = _largest_block(plan, equation, hardware)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxmc._interactions.summary import Summary, take, zeros
 from jaxmc._methods.clouds import Clouds, Field
@@ -82,6 +82,8 @@ class Outcome(NamedTuple):
     peaks: Peaks
     finite: Bool[Array, ""]
     """Whether every particle stayed finite. An indicator observable would not show it."""
+    workspace: PyTree[Array] = None
+    """Buffers that the next replicate can take over, which spares it clearing its own."""
 
 
 def _level(values: Float[Array, "entries n"], masses: Float[Array, " n"]) -> LevelStatistics:

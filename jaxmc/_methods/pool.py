@@ -68,6 +68,10 @@ class Pool:
         def one(index: Count, old: Particles, carry: tuple) -> tuple[Particles, tuple]:
             (nodes, running, lost), slot = carry, clouds.slot(start + index, step)
             new, nodes, part = work(clouds.block(cloud, index, start + index), old, nodes)
+            if not loops.is_fixed(count):
+                # XLA copies the whole pool for a loop that only reads it, so these are written back.
+                x, masses = clouds.hardware.stored((new.at.x, new.masses))
+                new = new._replace(at=new.at._replace(x=x), masses=masses)
             if lost is None:
                 return new, (nodes, accumulate(running, part, slot), None)
             return new, (nodes, *accumulate_exactly(running, lost, part, slot))
@@ -107,7 +111,7 @@ class Pool:
         held, summaries = self._over(held, number, step + 1, work, clouds.nothing[0])
         return held, scale(summaries, take(held.weights, number))
 
-    def record(self, held: Held, number: Count, step: Count, field: Field, when: Array | bool) -> Record:
+    def record(self, held: Held, number: Count, step: Count, field: Field, when: Array | bool) -> tuple[Held, Record]:
         """The probe's record of a cloud that stands at one of its steps."""
         clouds = self.clouds
         t = clouds.time(step << clouds.gap(Index(0, number)))
@@ -115,9 +119,8 @@ class Pool:
         def work(block: Block, particles: Particles, nodes: Nodes) -> tuple[Particles, Nodes, Record]:
             return particles, nodes, clouds.record(particles.cloud(t), field)
 
-        return scale(
-            self._over(held, number, step, work, clouds.nothing[1], when)[1], take(held.weights, number)
-        )
+        held, record = self._over(held, number, step, work, clouds.nothing[1], when)
+        return held, scale(record, take(held.weights, number))
 
     def first_blocks(self, held: Held) -> tuple[Array, Array]:
         """The states and the masses in each cloud's first block."""

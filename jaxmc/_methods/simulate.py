@@ -23,6 +23,7 @@ from jaxmc._methods.layout import fixed_layout, sizes_of
 from jaxmc._methods.memory import check_memory
 from jaxmc._methods.outcome import Outcome
 from jaxmc._methods.picard import run_picard
+from jaxmc._methods.pool import Held
 from jaxmc._methods.refusals import check_plan, without_gradient
 from jaxmc._methods.richardson import aligned, extrapolated
 from jaxmc._scheme.keys import key_words, seeds
@@ -61,9 +62,9 @@ jax.export.register_pytree_node_serialization(
 )
 
 
-def run_engine(clouds: Clouds) -> Outcome:
+def run_engine(clouds: Clouds, workspace: Held | None = None) -> Outcome:
     """One run, by the engine that its layout names."""
-    return (run_picard if clouds.layout.iterated else run_coupled)(clouds)
+    return run_picard(clouds) if clouds.layout.iterated else run_coupled(clouds, workspace)
 
 
 @functools.partial(jax.jit, static_argnames=("plan", "hardware"))

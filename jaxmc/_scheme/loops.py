@@ -142,7 +142,7 @@ def map_and_sum(
     """Replace `count` rows from `start` on by `body(index, row, carry)`. What it leaves alone is not copied."""
 
     def in_place(index: Count, state: tuple[Rows, Carry]) -> tuple[Rows, Carry]:
-        old = hardware.stored(take(state[0], start + index))
+        old = jax.tree.map(hardware.stored, take(state[0], start + index))
         new, carry = body(index, old, state[1])
         return jax.tree.map(
             lambda all, a, b: all if a is b else put(all, start + index, b), state[0], old, new

@@ -23,8 +23,10 @@ _U = np.uint32
 _STRETCH = 0.3
 _MOST_STRETCHED = 4
 _DEEPEST = 24
-_LATTICES = {128: 49, 256: 99, 512: 189, 1024: 275}
-"""By size, a multiplier whose ratio to the size has a continued fraction of small terms."""
+_LATTICE = 99
+"""Its ratio to the group's size has a continued fraction of small terms, so the lattice is even."""
+
+SORTED_GROUP = 256
 
 
 class Source(NamedTuple):
@@ -136,8 +138,8 @@ class Sampler(abc.ABC):
 
         mean = (at(1 << height) + at(3 << height)) / 2
         fresh = self._node(walk, mean, step + (2 << height), height)
-        fresh, change = walk.source.hardware.stored((fresh, at(1) - at(0)))
-        return put(nodes, walk.offset + height, fresh), change.reshape(walk.noises, -1)
+        fresh, change = walk.source.hardware.stored((fresh, (at(1) - at(0)).reshape(walk.noises, -1)))
+        return put(nodes, walk.offset + height, fresh), change
 
     def common(self, words: Words, path: Array, noises: int, depth: loops.Count, step: Array) -> Array:
         """The same increment for one path alone, as the sum of the bridge's terms, with nothing kept."""
@@ -225,18 +227,18 @@ class Sorted(Sobol):
         return nodes, jnp.ones(walk.source.size, float)
 
     def increment(self, walk: Walk, nodes: Nodes, step: Array) -> tuple[Nodes, Array]:
-        source, group = walk.source, math.gcd(walk.source.size, max(_LATTICES))
+        source, group = walk.source, SORTED_GROUP
         firsts = source.first + jnp.arange(0, source.size, group, dtype=_U)
         label = (step + (1 << walk.depth)).astype(_U)
         shifts = source.hardware.stored(mix(mix(mix(label ^ source.words[0]) + firsts) ^ source.words[1]))
-        lattice = jnp.arange(group, dtype=_U) * _U(_LATTICES[group] * 2**32 // group)
+        lattice = jnp.arange(group, dtype=_U) * _U(_LATTICE * 2**32 // group)
         folded = 2 * jnp.abs(centred(lattice[None] + shifts[:, None])) - 1
         return nodes, source.hardware.stored(standard_normal(folded)).reshape(1, -1)
 
     def arrange(self, states: Array, masses: Array) -> Array:
         # Places that hold no particle are at the block's end, and stay there.
         present = (masses > 0).reshape(states.shape)
-        groups = jnp.where(present, states, jnp.nan).reshape(-1, math.gcd(len(masses), max(_LATTICES)))
+        groups = jnp.where(present, states, jnp.nan).reshape(-1, SORTED_GROUP)
         return jnp.where(present, _ascending(groups).reshape(states.shape), states)
 
 

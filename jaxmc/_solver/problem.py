@@ -51,7 +51,7 @@ class Problem:
         question = question_of(float(equation.horizon), times)
         if isinstance(question, Times):
             equation = equation.replace(horizon=np.asarray(question.times[-1], equation.horizon.dtype))
-        return cls(equation, question, tolerance, np.asarray(key_words(key)), Hardware.of(devices))
+        return cls(equation, question, tolerance, np.asarray(key_words(key)), Hardware.of(devices).tuned)
 
     def pairs(self, plan: Plan) -> bool:
         """Whether the plan sums over all pairs."""

@@ -105,7 +105,7 @@ class Particles(Bias):
         """Two halves, whose noise cancels the whole's. Sorted noise does not, so one far smaller system serves."""
         rung, cancels = self.rung(problem, design), SAMPLERS[design.sampler].keeps_identity
         part = rung.varied(
-            particles=[[n // (2 if cancels else 8) for n in row] for row in rung.plan.particles]
+            particles=tuple(tuple(n // (2 if cancels else 8) for n in row) for row in rung.plan.particles)
         )
         return [part, part._replace(second_half=True)] if cancels else [part]
 

@@ -101,7 +101,8 @@ def _path(now: Assessment) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Times, values and errors."""
     runs, design, question = now.runs, now.design, now.runs.problem.question
     if isinstance(question, Final):
-        whole = assess(dataclasses.replace(runs, whole_path=True))[now.column.terms]
+        terms = now.column.terms
+        (whole,) = assess(dataclasses.replace(runs, whole_path=True), slice(terms, terms + 1))
         times = np.linspace(0, design.horizon, len(whole.error))
         return times, whole.samples.mean(1) * runs.allowed, whole.error * runs.allowed
     value, error = (

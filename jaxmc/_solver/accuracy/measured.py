@@ -91,4 +91,4 @@ class Runs:
 
     def relative(self, errors: np.ndarray) -> np.ndarray:
         """Errors by entry, for each held time."""
-        return (errors / self.allowed).reshape(-1)
+        return (self.problem.question.held_errors(errors) / self.allowed).reshape(-1)

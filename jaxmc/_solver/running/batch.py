@@ -15,6 +15,7 @@ from jaxmc._methods.clouds import Clouds
 from jaxmc._methods.layout import Layout, Sizes, roomy_layout, sizes_of
 from jaxmc._methods.memory import check_memory
 from jaxmc._methods.outcome import Outcome
+from jaxmc._methods.pool import Held, Pool
 from jaxmc._methods.simulate import run_engine
 from jaxmc._scheme.keys import Seed, seeds
 from jaxmc._scheme.probes import Probe
@@ -45,15 +46,20 @@ def _share(
     own, answers = take(all, index), jax.vmap(functools.partial(probe.answer, equation), axis_size=None)
 
     @jax.jit
-    def one(seed: Seed) -> Outcome:
-        outcome = run_engine(Clouds(equation, probe, layout, sizes, seed))
+    def one(seed: Seed, workspace: Held | None = None) -> Outcome:
+        outcome = run_engine(Clouds(equation, probe, layout, sizes, seed), workspace)
         if not jax.tree.leaves(outcome.path):
             return outcome
         return outcome._replace(path=answers(outcome.path), by_iteration=answers(outcome.by_iteration))
 
+    def next_one(index: Array, carry: tuple[Outcome, Held | None]) -> tuple[Outcome, Held | None]:
+        outcome = one(take(own, index), carry[1])
+        return put(carry[0], index, outcome._replace(workspace=None)), outcome.workspace
+
     if layout.hardware.tuning.cached:
-        empty = zeros(one.eval_shape(take(own, 0)), len(own.path))
-        outcomes = jax.lax.fori_loop(0, each, lambda i, done: put(done, i, one(take(own, i))), empty)
+        spare = None if layout.iterated else Pool(Clouds(equation, probe, layout, sizes, own)).empty()
+        empty = zeros(one.eval_shape(take(own, 0), spare)._replace(workspace=None), len(own.path))
+        outcomes, _ = jax.lax.fori_loop(0, each, next_one, (empty, spare))
     else:
         outcomes = jax.vmap(one)(own)
     return Batch(outcomes._replace(sample=None), look(equation, take(outcomes.sample, 0), sizes.knots[-1]))
