@@ -11,10 +11,13 @@ from numpy.typing import ArrayLike
 from jaxmc._calibration.observations import Observations
 from jaxmc._calibration.parameters import Parameters
 from jaxmc._display.progress import progress_bar
+from jaxmc._equation.freezing import freeze
 from jaxmc._equation.model import Model, Observable
-from jaxmc._tracing.values import is_traced, positive
 from jaxmc._errors import ConvergenceWarning, ModelError
 from jaxmc._solver.problem import Problem
+from jaxmc._solver.questions import Tolerance
+from jaxmc._tracing.structure import Structure
+from jaxmc._tracing.values import is_traced, positive
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,10 +35,11 @@ class Calibration:
         errors: the standard error of each fitted parameter, by name. It joins the noise in the data
             and the numerical error, and is infinite for a parameter that the data cannot identify.
         numerical_errors: the part of it from sampling, the time step, the finite systems and the grid.
-        converged: whether a minimum was reached, to the tolerance, with every parameter identified.
+        converged: whether a minimum was reached to the tolerance, with every parameter identified and
+            the data explained.
         losses: the weighted sum of squares after each step. With `errors` it is χ².
         times: from 0 to the last observation. The observed times are among them.
-        path: the fitted expectation at each of `times`.
+        path: the fitted expectation at each of `times`, in the observable's structure.
         notes: every warning that was given, and other remarks on the fit.
     """
 
@@ -46,9 +50,10 @@ class Calibration:
     converged: bool
     losses: np.ndarray
     times: np.ndarray
-    path: np.ndarray
+    path: Any
     notes: tuple[str, ...]
     _observations: Observations
+    _structure: Structure
     _estimates: dict[str, tuple[float, float]]
     """The value and the standard error of each fitted number."""
 
@@ -61,7 +66,13 @@ class Calibration:
         """The data with the fitted curves, and the loss history. `names` label the observable's entries."""
         from jaxmc._display.fit_plot import plot_fit
 
-        path = self.path.reshape(len(self.times), -1)
+        path = np.asarray(self._structure.pack(self.path))
+        if names is None:
+            whole = "" if self._structure.entries[0].path else "observable"
+            joints = (
+                (label, "." * (bool(whole) and label[:1].isalpha())) for label in self._structure.labels()
+            )
+            names = [f"E {whole}{joint}{label}" for label, joint in joints]
         return plot_fit(self._observations, self.times, path, self.losses, self._lines(), names)
 
     def _lines(self) -> list[str]:
@@ -90,12 +101,12 @@ def calibrate(
     model: Model,
     observable: Observable | None,
     times: ArrayLike,
-    data: ArrayLike,
+    data: ArrayLike | Mapping[str, Any],
     *,
     fit: str | Sequence[str],
     key: Any,
-    errors: ArrayLike | None = None,
-    weights: ArrayLike | None = None,
+    errors: ArrayLike | Mapping[str, Any] | None = None,
+    weights: ArrayLike | Mapping[str, Any] | None = None,
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
     optimizer: Any = None,
     tol: float = 0.005,
@@ -110,9 +121,10 @@ def calibrate(
 
     Args:
         model: the equation. Its parameters are where the fit starts; it runs to the last observation.
-        observable: a function of one state, or None for the model's own.
+        observable: a function of x or of (t, x, m, p), or None for the model's own.
         times: when the data were observed, in any order.
         data: one row for each time, of the observable's shape or flattened. NaN is a missing value.
+            For a dict observable, a dict or a data frame with the entries that were observed.
         fit: names in `model.params`. "a.b" is a nested one, and a branch's name means all within it.
         key: a JAX key or an integer seed.
         errors: the standard errors of the data, broadcast to its shape. The weights are 1 / errors².
@@ -128,44 +140,42 @@ def calibrate(
 
     Warns:
         ConvergenceWarning: if the fit did not converge, a parameter is not identified, or the model
-            misses the data by more than `errors` allow.
+            misses the data.
 
     Raises:
         ModelError: if an argument is wrong.
         SolveError: if the model does not stay finite.
     """
-    # These import optax and SciPy, which would slow down every `import jaxmc`.
-    from jaxmc._calibration.stages import Fit
+    # These import SciPy's optimisers, which the other functions do not need.
+    from jaxmc._calibration.fit import Fit
+    from jaxmc._calibration.optimisers import box_minimum, repeated
     from jaxmc._calibration.verdict import judge
 
     if is_traced((model, key, times, data)):
         raise ModelError("calibrate steers itself on the host, so it cannot run under jit, grad or vmap.")
-    problem = Problem.of(model, observable, key)
+    if not isinstance(model, Model):
+        freeze(model)  # It says what is wrong.
     parameters = Parameters.of(model.params, fit, bounds)
-    observations = Observations.of(times, data, errors, weights, problem.traits.output)
-    precision = problem.model.horizon.dtype.name
+    # An integer could be compiled into a function, so the fitted parameters are traced as floats.
+    equation = freeze(model.replace(params=parameters.params(parameters.start)), observable)
+    structure, precision = equation.traits.observed, equation.horizon.dtype.name
+    observations = Observations.of(times, data, errors, weights, structure)
+    problem = Problem.of(equation, Tolerance.of(1.0, None, structure), key, devices)
     if not _FINEST_TOL[precision] <= positive(tol, "tol") < 1:
         raise ModelError(
             f"tol is a share of each parameter's value, from {_FINEST_TOL[precision]:g} in {precision} to "
             f"below 1, not {tol!r}."
         )
     seconds = positive(max_seconds, "max_seconds", allow_infinity=True)
+    stepper = box_minimum if optimizer is None else repeated(optimizer)
 
     # A trial point may overflow. The fit sees that as a value which is not finite, and steps back.
     with progress_bar(progress, "calibrate") as report, np.errstate(all="ignore"):
-        job = Fit(
-            problem,
-            parameters,
-            observations,
-            Devices.of(devices),
-            tol=float(tol),
-            max_seconds=seconds,
-            optimizer=optimizer,
-            report=report,
-        )
-        stage = job.run()
-        verdict, vector = judge(stage, job.timed_out), stage.point.vector
-        path = stage.objective.curves(vector)
+        job = Fit(problem, parameters, observations, stepper, float(tol), seconds, report)
+        job.run()
+        verdict, vector = judge(job), job.point.vector
+        shown = np.union1d(np.linspace(0, job.predictor.knots[-1], 257), observations.times)
+        path = structure.unpack(job.predictor.spline(shown) @ job.curves(vector).mean(1))
     for message in verdict.warnings:
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return Calibration(
@@ -175,9 +185,10 @@ def calibrate(
         numerical_errors=parameters.named(verdict.numerical_errors),
         converged=verdict.converged,
         losses=np.array(job.losses),
-        times=job.predictor.times,
+        times=shown,
         path=path,
         notes=(*verdict.warnings, *verdict.remarks),
         _observations=observations,
+        _structure=structure,
         _estimates=dict(zip(parameters.labels, zip(vector, verdict.errors, strict=True), strict=True)),
     )

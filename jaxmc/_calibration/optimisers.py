@@ -1,18 +1,20 @@
-"""Optax transformations that minimise a linearised loss, |R δ|²/2 + g·δ, within a box.
+"""Steps δ that minimise a linearised loss, |R δ|²/2 + g·δ, within a box.
 
-Each takes `update(g, state, root=R, low=..., high=...)` and returns δ. Simulating is far dearer than
-optimising, so an optimiser does all it can with one linearisation before the next is made.
+Simulating is far dearer than optimising, so an optimiser does all it can with one linearisation.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from scipy.optimize import lsq_linear
 
 from jaxmc._errors import ModelError
+
+Stepper = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+"""(g, R, low, high) -> δ."""
 
 _UPDATES = 2000
 
@@ -27,20 +29,13 @@ def box_minimum(gradient: np.ndarray, root: np.ndarray, low: np.ndarray, high: n
     return np.where(scaled.active_mask < 0, low, np.where(scaled.active_mask > 0, high, scaled.x * unit))
 
 
-def gauss_newton() -> optax.GradientTransformationExtraArgs:
-    """The Gauss-Newton step within the box. It has nothing to tune."""
-
-    def update(gradient: Any, state: Any, params: Any = None, **box: Any) -> tuple[Any, Any]:
-        return box_minimum(gradient, **box), state
-
-    return optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
-
-
-def repeated(optimizer: Any) -> optax.GradientTransformationExtraArgs:
+def repeated(optimizer: Any) -> Stepper:
     """The best point that any optax optimiser visits, from a fresh state, projected into the box.
 
     The loss is scaled to a largest curvature of 1, so a learning rate means the same in any units.
     """
+    import optax
+
     if not isinstance(optimizer, optax.GradientTransformation):
         hint = " Call it, as in optax.adam(0.01)." if callable(optimizer) else ""
         raise ModelError(f"optimizer must be an optax optimiser or None, not {optimizer!r}.{hint}")
@@ -61,9 +56,10 @@ def repeated(optimizer: Any) -> optax.GradientTransformationExtraArgs:
         _, (steps, values) = jax.lax.scan(one, (start, inner.init(start)), length=_UPDATES)
         return steps[jnp.nanargmin(values)]
 
-    def update(gradient: Any, state: Any, params: Any = None, *, root: Any, low: Any, high: Any) -> Any:
+    def stepper(gradient: np.ndarray, root: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         unit = np.linalg.norm(root, 2)
-        step = descend(-np.linalg.solve(root.T, gradient) / unit, root / unit, low, high)
-        return np.clip(np.asarray(step, float), low, high), state
+        with jax.transfer_guard("allow"):
+            step = descend(-np.linalg.solve(root.T, gradient) / unit, root / unit, low, high)
+            return np.clip(np.asarray(step, float), low, high)
 
-    return optax.GradientTransformationExtraArgs(optax.init_empty_state, update)  # type: ignore[arg-type]
+    return stepper

@@ -1,18 +1,37 @@
 """The fitted parameters: chosen by name from any pytree, and laid out as one vector."""
 
+import copy
 import dataclasses
-from collections.abc import Iterable, Mapping
-from typing import Any, cast
+import types
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxmc._tracing.values import one_of
 from jaxmc._errors import ModelError
+from jaxmc._tracing.params import is_list_of_numbers, is_series
+from jaxmc._tracing.values import one_of
 
 
-def _name(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".") or "params"
+def _mapped(change: Callable[[str, Any], object], node: Any, path: tuple[str, ...] = ()) -> Any:
+    """A copy of a pytree, dataclass or labelled Series, with `change(dotted name, leaf)` for each leaf."""
+
+    def leaf(keys: jax.tree_util.KeyPath, value: Any) -> object:
+        at = (*path, *(jax.tree_util.keystr((key,), simple=True) for key in keys))
+        if is_series(value) and all(isinstance(label, str) for label in value.index):
+            entries = {label: _mapped(change, one, (*at, label)) for label, one in value.items()}
+            return type(value)(entries, name=value.name)
+        if isinstance(value, types.SimpleNamespace):
+            return types.SimpleNamespace(**_mapped(change, vars(value), at))
+        if not dataclasses.is_dataclass(value) or isinstance(value, type):
+            return change(".".join(at) or "params", value)
+        filled = copy.copy(value)
+        for name in (field.name for field in dataclasses.fields(value)):
+            object.__setattr__(filled, name, _mapped(change, getattr(value, name), (*at, name)))
+        return filled
+
+    return jax.tree.map_with_path(leaf, node, is_leaf=is_list_of_numbers)
 
 
 def _under(name: Any, leaves: Iterable[str], role: str) -> list[str]:
@@ -47,9 +66,7 @@ def _limits(name: str, pair: Any, start: np.ndarray) -> np.ndarray:
 class Parameters:
     """The map between a model's `params` and the vector of the numbers that are fitted."""
 
-    structure: Any
-    leaves: dict[str, Any]
-    """Every leaf by its dotted name, as the user gave it."""
+    given: Any
     shapes: dict[str, tuple[int, ...]]
     """Of the fitted leaves, in the order of the vector."""
     start: np.ndarray
@@ -59,13 +76,13 @@ class Parameters:
     @classmethod
     def of(cls, params: Any, fit: Any, bounds: Any) -> "Parameters":
         """The parameters named in `fit`, or a `ModelError` that says what is wrong with the choice."""
-        found, structure = jax.tree.flatten_with_path(numeric_params(params))
-        if not found:
+        found: list[tuple[str, Any]] = []
+        _mapped(lambda name, leaf: found.append((name, leaf)), params)
+        leaves = {name: leaf for name, leaf in found if not isinstance(leaf, str) and not callable(leaf)}
+        if not leaves:
             raise ModelError('The model has no parameters to fit. Give it some, as in params={"rate": 1.0}.')
-        arrays = {_name(path): leaf for path, leaf in found}
-        if len(arrays) < len(found):
+        if len(dict(found)) < len(found):
             raise ModelError("Two parameters have the same dotted name. Rename the key that holds a dot.")
-        leaves = dict(zip(arrays, cast(Any, structure).flatten_up_to(params), strict=True))
         names = [fit] if isinstance(fit, str) or not isinstance(fit, Iterable) else list(fit)
         if isinstance(fit, Mapping) or not names:
             raise ModelError(
@@ -73,9 +90,9 @@ class Parameters:
                 "They start from their values in the model."
             )
         chosen = [leaf for name in names for leaf in _under(name, leaves, "parameter")]
-        starts = {name: np.asarray(leaves[name], float) for name in chosen}
+        starts = {name: np.asarray(leaves[name]) for name in chosen}
         for name, start in starts.items():
-            if arrays[name].dtype.kind != "f" or not start.size or not np.isfinite(start).all():
+            if start.dtype.kind not in "fiu" or not start.size or not np.isfinite(start).all():
                 raise ModelError(f"{name} is {leaves[name]!r}. To fit it, give it finite floats.")
         if not isinstance(bounds, Mapping | None):
             raise ModelError(f"bounds must be a dict, such as {{{chosen[0]!r}: (0, None)}}, not {bounds!r}.")
@@ -87,12 +104,13 @@ class Parameters:
         limits = [_limits(name, pairs.get(name, (None, None)), start) for name, start in starts.items()]
         low, high = np.concatenate([both.reshape(2, -1) for both in limits], axis=1)
         shapes = {name: start.shape for name, start in starts.items()}
-        return cls(structure, leaves, shapes, np.concatenate([s.ravel() for s in starts.values()]), low, high)
+        return cls(params, shapes, np.concatenate([*starts.values()], axis=None, dtype=float), low, high)
 
     @property
     def labels(self) -> list[str]:
         """A name for each entry of the vector, such as a[0,1]."""
-        return [label for name, shape in self.shapes.items() for label in entry_labels(name, shape)]
+        places = ((name, index) for name, shape in self.shapes.items() for index in np.ndindex(shape))
+        return [f"{name}[{','.join(map(str, index))}]" if index else name for name, index in places]
 
     def named(self, vector: np.ndarray) -> dict[str, Any]:
         """The vector, cut into a float or an array for each fitted leaf."""
@@ -104,12 +122,7 @@ class Parameters:
 
     def params(self, vector: np.ndarray) -> Any:
         """The whole pytree, with the vector in the place of the fitted leaves."""
-        return self.structure.unflatten((self.leaves | self.named(vector)).values())
-
-    def tangent(self, direction: np.ndarray) -> list[Any]:
-        """A direction, as a value for every leaf."""
-        still = {name: np.zeros(np.shape(leaf)) for name, leaf in self.leaves.items()}
-        return list((still | self.named(direction)).values())
+        return _mapped(self.named(vector).get, self.given)
 
     def within(self, vector: np.ndarray, down: Any, up: Any) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest change, of at most `down` and `up`, that stops short of the bounds.
@@ -121,8 +134,3 @@ class Parameters:
     def describe(self, vector: np.ndarray) -> str:
         """The values, for a message."""
         return ", ".join(f"{label} = {value:.4g}" for label, value in zip(self.labels, vector, strict=True))
-
-
-def entry_labels(name: str, shape: tuple[int, ...]) -> list[str]:
-    """A name for each entry of an array, in its flat order."""
-    return [f"{name}[{','.join(map(str, index))}]" if shape else name for index in np.ndindex(shape)]

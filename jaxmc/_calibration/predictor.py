@@ -1,138 +1,120 @@
-"""The model's expectations at any times and their derivatives, one estimate for each replicate."""
+"""The model's curves: once from the solver, to a tolerance, and then cheaply at parameters nearby."""
 
 import dataclasses
 import functools
-import math
-import time
 from collections.abc import Callable
+from typing import NamedTuple
 
-import jax
 import numpy as np
+from scipy.interpolate import CubicSpline
 
-from jaxmc._calibration.effort import Effort
 from jaxmc._calibration.observations import Observations
 from jaxmc._calibration.parameters import Parameters
-from jaxmc._calibration.runs import BATCH, Runs, run_batch
-from jaxmc._equation.model import numeric
-from jaxmc._interactions.grid import Grid, cubic
+from jaxmc._equation.freezing import param_leaves
+from jaxmc._equation.plan import Plan, rungs
+from jaxmc._errors import SolveError
 from jaxmc._methods.richardson import extrapolated
-from jaxmc._solver.devices import Devices
+from jaxmc._scheme.steps import SCHEMES
+from jaxmc._solver.control import Solver
+from jaxmc._solver.design import Job
+from jaxmc._solver.options import Options
 from jaxmc._solver.problem import Problem
+from jaxmc._solver.questions import Paths, Times, Tolerance
+from jaxmc._solver.running.executor import Executor
 
-DIFFERENCE = 0.025
-"""The step of a central difference, as a share of the parameter's size."""
+_FEWEST_INTERVALS, _MOST_INTERVALS = 16, 128
+_LIGHT_PARTICLES = 1024
 
 
-def interpolated(paths: np.ndarray, shares: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Cubic interpolation of paths, by replicate, step and column, at `shares` of their length.
+def _knots(observed: np.ndarray) -> np.ndarray:
+    """Times that every run passes through: the observed ones, thinned if many and filled in if few."""
+    times = np.unique(observed) if observed.any() else np.ones(1)
+    knots = Times(times[:: -1 - (len(times) - 1) // _MOST_INTERVALS][::-1]).nodes
+    places = np.linspace(0, len(knots) - 1, max(len(knots), _FEWEST_INTERVALS + 1))
+    return np.interp(places, np.arange(len(knots)), knots)
 
-    Its error is of order h⁴, and so below the h² of an extrapolated run.
-    """
-    steps = paths.shape[1] - 1
-    below = np.clip((shares * steps).astype(int), 1, steps - 2)
-    weights = cubic(shares * steps - below)
-    return np.sum([weight * paths[:, below + offset, columns] for offset, weight in weights.items()], 0)
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Minimum(Times):
+    """Asks the solver for the fitted parameters, as a linear function of the curves, and for the curves."""
+
+    response: np.ndarray
+    """By parameter, time and entry."""
+
+    def held(self, paths: Paths) -> Paths:
+        curves = paths.swapaxes(0, 1).reshape(paths.shape[1], -1)
+        return np.hstack([curves @ self.response.reshape(len(self.response), -1).T, curves])[None]
+
+    def held_errors(self, errors: np.ndarray) -> np.ndarray:
+        return np.append(np.abs(self.response).sum(1) @ errors, np.tile(errors, len(self.times)))
+
+
+class Solved(NamedTuple):
+    """The solver's answer at one vector of parameters."""
+
+    curves: np.ndarray
+    curve_errors: np.ndarray
+    parameter_errors: np.ndarray
+    plan: Plan
+    replicates: int
+    shortfall: str
 
 
 class Predictor:
-    """Evaluates the model on noise that stays fixed, so that estimates are smooth in the parameters."""
+    """Curves are by knot, then any group of replicates, then entry."""
 
     def __init__(
-        self,
-        problem: Problem,
-        parameters: Parameters,
-        observations: Observations,
-        devices: Devices,
-        pulse: Callable[[], None],
+        self, problem: Problem, parameters: Parameters, data: Observations, pulse: Callable[[], None]
     ) -> None:
-        self.problem, self.parameters, self.observations = problem, parameters, observations
-        self.devices, self._pulse = devices, pulse
-        self.horizon = float(observations.times[-1] or problem.model.horizon)
-        self.times = np.union1d(np.linspace(0, self.horizon, 257), observations.times)
-        self.seconds_per_cost = math.inf
-        # Values, derivatives and measurements of bias have many of their runs in common.
-        self._runs = functools.lru_cache(2 * len(parameters.start) + 8)(self._run)
+        self.parameters, self.data, self._pulse = parameters, data, pulse
+        self.knots = _knots(data.times)
+        horizon = np.asarray(self.knots[-1], problem.equation.horizon.dtype)
+        equation = problem.equation.replace(horizon=horizon)
+        self.problem = dataclasses.replace(problem, equation=equation, question=Times(self.knots))
+        self.spline = CubicSpline(self.knots, np.eye(len(self.knots)))
+        """From times to the weight of each knot."""
+        self._weights = self.spline(data.times)
+        self.light = functools.lru_cache(4)(self._light)
 
-    def _run(self, effort: Effort, vector: tuple[float, ...], direction: int, horizon: float) -> Runs:
-        model = self.problem.model.replace(params=self.parameters.params(np.array(vector)), horizon=horizon)
-        problem = dataclasses.replace(self.problem, model=numeric(model))
-        tangent = self.parameters.tangent(np.eye(1, len(vector), direction)[0])
-        batches, began = [], time.monotonic()
-        for first in range(0, effort.replicates, BATCH):
-            batches.append(run_batch(problem, self.devices, effort.plan(problem), tangent, first))
-            self._pulse()
-        self.seconds_per_cost = min(self.seconds_per_cost, (time.monotonic() - began) / effort.cost(problem))
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
+    def observed(self, curves: np.ndarray) -> np.ndarray:
+        """The values that the data are compared with, along the last axis."""
+        return np.einsum("nk,k...n->...n", self._weights, curves[..., self.data.columns])
 
-    def runs(self, effort: Effort, vector: np.ndarray, direction: int = 0, share: float = 1.0) -> Runs:
-        """The runs of `effort.steps` steps, over a share of the time that is observed."""
-        return self._runs(effort.replace(differences=False), tuple(vector), direction, share * self.horizon)
+    def _problem(self, vector: np.ndarray, **changes: object) -> Problem:
+        equation = self.problem.equation.replace(params=param_leaves(self.parameters.params(vector)))
+        return dataclasses.replace(self.problem, equation=equation, **changes)  # type: ignore[arg-type]
 
-    def _estimate(
-        self,
-        effort: Effort,
-        vector: np.ndarray,
-        direction: int | None,
-        times: np.ndarray,
-        columns: np.ndarray,
-    ) -> np.ndarray:
-        rungs = []
-        for steps in (effort.steps, effort.steps // 2):
-            runs = self.runs(effort.replace(steps=steps), vector, direction or 0)
-            if not runs.finite.all():
-                return np.full((effort.replicates, len(times)), np.nan)
-            rungs.append(
-                interpolated(runs.path if direction is None else runs.slope, times / self.horizon, columns)
-            )
-        return extrapolated(rungs, 1)[0]
+    def solved(
+        self, vector: np.ndarray, response: np.ndarray, allowed: np.ndarray, rough: np.ndarray, seconds: float
+    ) -> Solved:
+        """With `response @ observed` held to `allowed`, and each entry of the curves to `rough`."""
+        count, entries = len(vector), np.eye(len(rough))[self.data.columns]
+        question = _Minimum(self.knots, np.stack([(row * self._weights.T) @ entries for row in response]))
+        tolerance = Tolerance(np.append(allowed, np.tile(rough, len(self.knots))), np.zeros(()))
+        problem = self._problem(vector, question=question, tolerance=tolerance)
+        try:
+            found = Solver(
+                problem, Options(sampler="sobol", max_seconds=seconds), lambda *_: self._pulse()
+            ).run()
+        except SolveError as error:
+            where = self.parameters.describe(vector)
+            raise SolveError(f"With {where}, the model is not finite or cannot be solved. {error}") from None
+        curves, errors = (part[0, count:].reshape(-1, len(rough)) for part in (found.path, found.path_error))
+        return Solved(
+            curves, errors, found.path_error[0, :count], found.plan, found.replicates, found.shortfall
+        )
 
-    def values(self, effort: Effort, vector: np.ndarray) -> np.ndarray:
-        """By replicate and observation; NaN if any particle was not finite."""
-        return self._estimate(effort, vector, None, self.observations.times, self.observations.columns)
+    def _light(self, vector: tuple[float, ...], plan: Plan, replicates: int) -> tuple[Paths, np.ndarray]:
+        """Curves from a small version of the plan, and the observable's spread at the last time.
 
-    def curves(self, effort: Effort, vector: np.ndarray) -> np.ndarray:
-        """The expectation at each of `times`, of the observable's shape."""
-        shape = (len(self.times), *self.problem.traits.output)
-        rows, columns = np.indices((shape[0], math.prod(shape[1:]))).reshape(2, -1)
-        return self._estimate(effort, vector, None, self.times[rows], columns).mean(0).reshape(shape)
-
-    def spread(self, effort: Effort, vector: np.ndarray) -> np.ndarray:
-        """The standard deviation of each entry of the observable at the last time."""
-        return np.nan_to_num(self.runs(effort, vector).spread.mean(0, dtype=float), posinf=0.0)
-
-    def pathwise(self, effort: Effort, vector: np.ndarray) -> np.ndarray:
-        """Derivatives through the solver, by replicate, observation and parameter."""
-        effort, where = effort.lightest(), (self.observations.times, self.observations.columns)
-        return np.stack([self._estimate(effort, vector, j, *where) for j in range(len(vector))], -1)
-
-    def differenced(self, effort: Effort, vector: np.ndarray, size: np.ndarray) -> np.ndarray:
-        """The same as central differences on shared noise, which see jumps and stay within the bounds."""
-        low, high = self.parameters.within(vector, DIFFERENCE * size, DIFFERENCE * size)
-
-        def slope(j: int) -> np.ndarray:
-            chosen = np.arange(len(vector)) == j
-            below, above = (self.values(effort, vector + chosen * end) for end in (low, high))
-            return (above - below) / (high[j] - low[j])
-
-        return np.stack([slope(j) for j in range(len(vector))], -1)
-
-    def regridded(self, effort: Effort, vector: np.ndarray) -> Effort:
-        """With the grid moved to where the particles go at these parameters.
-
-        Where they go depends on the grid, so the move is repeated until the grid keeps its width.
+        The noise is the same for every vector, and independent of the solver's, which the slopes multiply.
         """
-        for _ in range(6):
-            if effort.grid is None:
-                break
-            small = effort.replace(particles=min(effort.particles, 256), replicates=BATCH)
-            clouds = np.stack([self.runs(small, vector, 0, share).cloud for share in (1e-9, 0.25, 0.5, 1.0)])
-            if not np.isfinite(clouds).all():
-                break
-            old, new = effort.grid, Grid.around(clouds.reshape(len(clouds), -1, clouds.shape[-1]))
-            for _ in range(old.resolution):
-                new = new.refined()
-            effort = effort.replace(grid=new)
-            moved = np.abs(np.subtract(new.centre, old.centre)) + np.abs(np.subtract(new.scale, old.scale))
-            if (moved < 0.2 * np.array(new.scale)).all():
-                break
-        return effort
+        particles = plan.particles[0][0]
+        small = plan.replace(particles=max(particles // 8, min(particles, _LIGHT_PARTICLES)))
+        jobs = [Job(rung, self.knots[-1]) for rung in rungs(small, 3)[1:]]
+        executor = Executor(self._problem(np.array(vector), words=~self.problem.words))
+        executor.run(jobs, replicates, lambda _: self._pulse() or True)
+        tallies = [executor.tallies[job] for job in jobs]
+        runs = [tally.paths() * (1 if tally.finite else np.nan) for tally in tallies]
+        spread = np.nan_to_num(tallies[0].final.values.std(0), posinf=0.0)
+        return extrapolated(runs, 1, SCHEMES[plan.scheme].order)[0], spread

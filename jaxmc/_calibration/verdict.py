@@ -5,17 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxmc._calibration.stages import Stage
+from jaxmc._calibration.fit import Fit
+from jaxmc._tracing.function import functions_in
 
 _INVOLVED = 0.05
 """A parameter is not identified if it has more than this share in a blind direction."""
-
-_SOURCES = {
-    "sampling": "Monte Carlo noise",
-    "steps": "the time step",
-    "particles": "the number of particles",
-    "grid": "the interaction's grid",
-}
+_GROSS = 0.02
+"""Without standard errors, a miss counts only if it is this share of a column's size."""
+_DRAWS, _CHANCE = 4000, 0.01
 
 
 class Verdict(NamedTuple):
@@ -29,89 +26,100 @@ class Verdict(NamedTuple):
     """Facts about the fit that need no action."""
 
 
-def _listed(stage: Stage, chosen: np.ndarray) -> str:
-    labels = [
-        label for label, one in zip(stage.objective.predictor.parameters.labels, chosen, strict=True) if one
-    ]
+def _listed(fit: Fit, chosen: np.ndarray) -> str:
+    labels = np.array(fit.parameters.labels)[chosen]
     return ", ".join(labels[:8]) + (f" and {len(labels) - 8} more" if len(labels) > 8 else "")
 
 
-def _unfinished(stage: Stage, timed_out: bool) -> list[str]:
-    if not stage.standing.settled and timed_out:
-        return ["The time ran out before the fit reached a minimum. Raise max_seconds, or start closer."]
-    if not stage.standing.settled:
-        return [
+def _unfinished(fit: Fit, blind: np.ndarray) -> str:
+    late = fit.seconds_left < 0 or "max_seconds" in fit.solved.shortfall
+    if not fit.settled and late:
+        return "The time ran out before the fit reached a minimum. Raise max_seconds, or start closer."
+    if not fit.settled:
+        return (
             "The optimiser stopped short of a minimum, which may lie where the model is not finite or at "
             "infinity. Start from other values or set bounds; if you chose the optimiser, try the default."
-        ]
-    if stage.shortfall <= 1:
-        return []
-    excess = stage.excess()
-    cause = _SOURCES[max(excess, key=excess.__getitem__, default="sampling")]
-    fix = "Raise max_seconds or tol." if timed_out else "The runs can grow no further: raise tol."
-    return [
-        f"The numerical error of the parameters is {stage.shortfall:.3g} times its target, mostly from "
-        f"{cause}. The standard errors include it. {fix}"
-    ]
-
-
-def _unidentified(stage: Stage, blind: np.ndarray, timed_out: bool) -> list[str]:
-    # Far from the minimum, a model can be blind to a parameter that the data determine well.
-    if not blind.any() or not stage.standing.settled:
-        return []
-    if timed_out and stage.may_be_faint:
-        return [
-            f"The time ran out before the effect of {_listed(stage, blind)} stood out. Raise max_seconds."
-        ]
-    alone = np.linalg.norm(stage.point.blind, axis=1) > np.sqrt(1 - _INVOLVED**2)
-    causes = []
-    if alone.any():
-        causes.append(f"the observed values do not depend on {_listed(stage, alone)} near the values reached")
-    if (blind & ~alone).any():
-        causes.append(
-            f"a change in {_listed(stage, blind & ~alone)} can be made up for by the other parameters"
         )
-    return [
-        f"The data cannot identify {_listed(stage, blind)}: {', and '.join(causes)}. "
+    if late and fit.faint:
+        return f"The time ran out before the effect of {_listed(fit, blind)} stood out. Raise max_seconds."
+    if (excess := (fit.errors / fit.target).max()) <= 1:
+        return ""
+    cause = "the time ran out" if late else fit.solved.shortfall or "the runs can grow no further"
+    return (
+        f"The numerical error of the parameters is {excess:.3g} times its target: {cause}. "
+        f"The standard errors include it. Raise {'max_seconds or ' * late}tol."
+    )
+
+
+def _unidentified(fit: Fit, blind: np.ndarray) -> str:
+    alone = np.linalg.norm(fit.point.blind, axis=1) > np.sqrt(1 - _INVOLVED**2)
+    causes = (
+        ("the observed values do not depend on {} near the values reached", alone),
+        ("a change in {} can be made up for by the other parameters", blind & ~alone),
+    )
+    named = ", and ".join(text.format(_listed(fit, which)) for text, which in causes if which.any())
+    return named and (
+        f"The data cannot identify {_listed(fit, blind)}: {named}. "
         "Fit fewer parameters, observe more, or start from other values."
-    ]
+    )
 
 
-def _misfit(stage: Stage) -> list[str]:
-    freedom = len(stage.residual_errors) - len(stage.point.vector) + stage.point.blind.shape[1]
-    if not stage.objective.predictor.observations.has_errors or freedom < 1 or not stage.standing.settled:
-        return []
+def _smooth_miss(fit: Fit) -> float:
+    """The largest trend in a column's residuals, over its size, if noise would hardly make such trends.
+
+    A trend is a polynomial in time. What the trends leave over is compared with that of simulated noise.
+    """
+    point, columns = fit.point, fit.data.columns
+    residuals = point.unexplained(point.residuals.mean(0))
+    squares = np.bincount(columns, residuals**2)[columns] / np.bincount(columns)[columns]
+    noise = np.sqrt(squares) * np.random.default_rng(0).standard_normal((_DRAWS, len(columns)))
+    draws, left, miss = np.vstack([residuals, point.unexplained(noise)]), 0.0, 0.0
+    for own in (columns == column for column in np.unique(columns)):
+        times = fit.data.times[own] / fit.predictor.knots[-1]
+        terms = max(0, min(len(set(times)) - 1, 4 + len(times) // 10, 12))
+        basis = np.linalg.qr(np.vander(times - times.mean(), terms)).Q
+        trends = draws[:, own] @ basis @ basis.T
+        left += np.sum((draws[:, own] - trends) ** 2, 1) / np.sum(draws**2, 1)
+        beyond = np.maximum(np.abs(trends[0]) - 3 * fit.residual_errors[own], 0)
+        miss = max(miss, float(np.linalg.norm(beyond) / np.linalg.norm(fit.magnitudes[own])))
+    return miss if np.mean(left[1:] <= 1.001 * left[0]) < _CHANCE else 0.0
+
+
+def _misfit(fit: Fit) -> str:
+    point, doubt = fit.point, "Check the order of the columns and the model, or start from other values."
+    if (freedom := len(fit.magnitudes) - len(point.vector) + point.blind.shape[1]) < 1:
+        return ""
+    if not fit.data.has_errors:
+        miss = _smooth_miss(fit)
+        return (miss > _GROSS) * f"The model misses the data by {miss:.0%}, too smoothly for noise. {doubt}"
     # Numerical errors are correlated over time, so they get generous room.
-    chi_square = np.sum(stage.point.residuals.mean(0) ** 2 / (1 + 9 * stage.residual_errors))
-    if not chdtrc(freedom, chi_square) < 1e-5:
-        return []
-    return [
-        f"The model misses the data by more than their errors allow: χ² is {stage.point.loss:.4g} on "
-        f"{freedom} degrees of freedom. The model is wrong, the errors are too small, or this is a local "
-        "minimum."
-    ]
+    chi_square = np.sum(point.residuals.mean(0) ** 2 / (1 + 9 * fit.residual_errors**2))
+    return bool(chdtrc(freedom, chi_square) < 1e-5) * (
+        f"The model misses the data by more than their errors allow: chi-squared is {point.loss:.4g} on "
+        f"{freedom} degrees of freedom. The errors may be too small. {doubt}"
+    )
 
 
-def judge(stage: Stage, timed_out: bool) -> Verdict:
-    """The verdict on the last stage of a fit."""
-    point, standing = stage.point, stage.standing
+def judge(fit: Fit) -> Verdict:
+    """The verdict on a fit that has run."""
+    point, equation = fit.point, fit.predictor.problem.equation
     blind = np.linalg.norm(point.blind, axis=1) > _INVOLVED
-    numerical = np.where(blind, np.inf, stage.numerical_error * point.size)
-    errors = np.hypot(numerical, standing.data_error * point.size)
-    failures = _unfinished(stage, timed_out) + _unidentified(stage, blind, timed_out)
-    doubts, remarks = _misfit(stage), []
-    start = np.abs(stage.objective.predictor.parameters.start)
-    vague = ~blind & standing.free & (errors > np.maximum(point.size, start))
-    if vague.any() and standing.settled:
-        doubts.append(
-            f"The data barely identify {_listed(stage, vague)}: the standard error is larger than both the "
-            "fitted and the starting value. Fit fewer parameters, or observe more."
-        )
-    if not standing.free.all() and standing.settled:
-        remarks.append(f"A bound holds {_listed(stage, ~standing.free)}. The standard errors ignore bounds.")
-    if stage.objective.effort.differences:
-        remarks.append(
-            "Derivatives are finite differences on shared noise, because the pathwise ones fail for this "
-            "model, as they do across a jump."
-        )
+    numerical = np.where(blind, np.inf, fit.errors)
+    errors = np.hypot(numerical, point.data_error * point.size)
+    failures, doubts, remarks = [_unfinished(fit, blind)], [], []
+    # Far from the minimum, a model can miss the data, or be blind to a parameter that they determine well.
+    if fit.settled:
+        failures += [_unidentified(fit, blind) * ("stood out" not in failures[0]), _misfit(fit)]
+        vague = ~blind & point.free & (errors > np.maximum(point.size, np.abs(fit.parameters.start)))
+        if vague.any():
+            doubts.append(
+                f"The data barely identify {_listed(fit, vague)}: the standard error is larger than both the "
+                "fitted and the starting value. Fit fewer parameters, or observe more."
+            )
+        if not point.free.all():
+            remarks.append(f"A bound holds {_listed(fit, ~point.free)}. The standard errors ignore bounds.")
+    jumps = any(one.jumps("x") for one in functions_in((equation.drift, equation.observable)))
+    if jumps or not all(event.differentiable for event in equation.events):
+        remarks.append("Derivatives are finite differences on shared noise, so they see this model's jumps.")
+    failures = list(filter(None, failures))
     return Verdict(errors, numerical, not failures, failures + doubts, remarks)

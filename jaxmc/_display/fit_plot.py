@@ -31,19 +31,8 @@ def _draw_column(
 
 
 def _draw_losses(axes: Any, losses: np.ndarray, has_errors: bool, lines: Sequence[str]) -> None:
-    # An unbiased loss that is below its own noise can be negative, which a log scale cannot show.
-    axes.plot(np.abs(losses), color="C0")
-    axes.scatter(
-        np.arange(len(losses)),
-        np.abs(losses),
-        16,
-        np.where(losses < 0, "white", "C0"),
-        edgecolors="C0",
-        zorder=3,
-    )
+    axes.plot(losses, "o-", ms=4)
     axes.set(xlabel="step", title="χ²" if has_errors else "loss", yscale="log" if losses.any() else "linear")
-    if (losses < 0).any():
-        axes.set_xlabel("step (hollow: zero within its noise)")
     axes.xaxis.get_major_locator().set_params(integer=True)
     shown = [*lines[:_MOST_LINES], *["…"] * (len(lines) > _MOST_LINES)]
     axes.text(
@@ -57,12 +46,10 @@ def plot_fit(
     path: np.ndarray,
     losses: np.ndarray,
     lines: Sequence[str],
-    names: Sequence[str] | None,
+    names: Sequence[str],
 ) -> "Figure":
     """A panel for each of the first observed columns of `path`, and one for the loss with `lines` of text."""
     width = path.shape[1]
-    if names is None:
-        names = [f"E observable[{column}]" for column in range(width)] if width > 1 else ["E observable"]
     names = [names] if isinstance(names, str) else names
     if len(names) != width:
         raise ModelError(f"Give one name for each of the observable's {width} entries, not {len(names)}.")

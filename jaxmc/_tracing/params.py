@@ -28,7 +28,7 @@ class _Labelled(dict):
         return self[name]
 
 
-def _is_list_of_numbers(node: object) -> bool:
+def is_list_of_numbers(node: object) -> bool:
     if not isinstance(node, list) or not node:
         return False
     stand_in = jax.tree.map(lambda leaf: np.zeros(leaf.shape) if is_traced(leaf) else leaf, node)
@@ -38,7 +38,7 @@ def _is_list_of_numbers(node: object) -> bool:
         return False
 
 
-def _is_series(node: object) -> bool:
+def is_series(node: object) -> bool:
     return hasattr(node, "iloc") and getattr(node, "ndim", None) == 1
 
 
@@ -84,7 +84,7 @@ class Params:
         return self._build(self.readings[i](one) if i in reread else one for i, one in enumerate(arrays))
 
     def _split(self, node: object, name: str) -> Builder:
-        leaves, tree = jax.tree.flatten_with_path(node, is_leaf=_is_list_of_numbers)
+        leaves, tree = jax.tree.flatten_with_path(node, is_leaf=is_list_of_numbers)
         builders = [self._leaf(leaf, name + jax.tree_util.keystr(path)) for path, leaf in leaves]
         return lambda arrays: jax.tree.unflatten(tree, [build(arrays) for build in builders])
 
@@ -105,10 +105,10 @@ class Params:
         if isinstance(leaf, types.SimpleNamespace):
             return self._record(leaf, list(vars(leaf)), name)
         if isinstance(leaf, type) or (array := _as_array(leaf)) is None:
-            return (lambda _: leaf) if not _is_series(leaf) else self._mixed_series(leaf, name)
+            return (lambda _: leaf) if not is_series(leaf) else self._mixed_series(leaf, name)
         if isinstance(array, np.ndarray) and np.isnan(array).any():
             raise ModelError(f"{name} holds NaN. Give it a value.")
-        if _is_series(leaf):
+        if is_series(leaf):
             self.readings[len(self.leaves)] = lambda traced: _Labelled(zip(leaf.index, traced, strict=True))
         elif not is_key(array) and array.dtype.kind in "biu":
             self.readings[len(self.leaves)] = lambda _: leaf if isinstance(leaf, int) else array
