@@ -1,6 +1,7 @@
 import importlib.metadata
 import os
 
+import jax
 import pytest
 
 # One thread for BLAS, since the tests already run one process on each core.
@@ -10,6 +11,10 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
     os.environ.setdefault(
         "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
     )
+
+# Some users run with these, so our code must promote nothing by accident.
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -116,7 +116,7 @@ class Law(Result):
         return plot_law(self._at(None), self.horizon, self.component, drawn, title, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write everything but the model as JSON, for `jaxmc.load`; or to a `.csv` file, x, cdf and density."""
+        """Write everything but the model as JSON, for `jaxmc.load`; or to a `.csv` file, a table."""
         from jaxmc._files.result_file import write_law
 
         write_law(Path(path), self, as_table=Path(path).suffix.lower() == ".csv")

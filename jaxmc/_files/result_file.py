@@ -1,4 +1,4 @@
-"""The files that `save` writes: JSON with a version, or a table. A change of the fields needs a new version."""
+"""What `save` writes: JSON with a version, or a table. A change of the fields needs a new version."""
 
 import json
 from pathlib import Path
@@ -103,7 +103,7 @@ class _Result(_Stored):
 
 
 class _Solution(_Result):
-    """Values are flat, in the order of `entries`. Version 1 had one real array, and its `shape` in their place."""
+    """Values are flat, in the order of `entries`. Version 1 had the `shape` of one real array instead."""
 
     latest = 2
 

@@ -56,7 +56,7 @@ class Field(Probe):
 
 @dataclasses.dataclass(frozen=True)
 class Distribution(Probe):
-    """P(observable ≤ node) at increasing nodes. Where a node stands twice, the first gives P(observable < node)."""
+    """P(observable ≤ node) at increasing nodes. Of two equal nodes, the first gives P(observable < node)."""
 
     nodes: Float[Array, " nodes"]
 

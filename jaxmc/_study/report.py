@@ -33,9 +33,9 @@ dt { font-weight: 600 }
 img { max-width: 100%; max-height: 21em }
 pre { background: #f5f5f5; padding: 1em; overflow-x: auto }
 """
-_ANSWERS = """<p>E[…] is the expectation, at the final time unless another is named. Each answer is the mean over the seeds at the
-finest tolerance that was met. After ± is the estimated root-mean-square error of one run, from all sources.
-The true value is usually within twice that.</p>"""
+_ANSWERS = """<p>E[…] is the expectation, at the final time unless another is named. Each answer is the mean
+over the seeds at the finest tolerance that was met. After ± is the estimated root-mean-square error of one
+run, from all sources. The true value is usually within twice that.</p>"""
 _TERMS = {
     "cell": "One solve: a model with its parameters, a method with its options, a tolerance and a seed.",
     "tolerance ε": "The root-mean-square (RMS) error that was asked for.",

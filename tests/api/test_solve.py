@@ -1,6 +1,8 @@
 """What a caller sees of `solve` and its solution. One model serves, so that little compiles."""
 
+import copy
 import json
+import math
 import pickle
 import subprocess
 import sys
@@ -11,11 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy import stats
 
 import jaxmc
 from jaxmc._display.figures import image_bytes
-from jaxmc._solver import problem
+from jaxmc._hardware.hardware import Hardware
 from tests.truth import FALSE_ALARM, assert_true
 
 SAMPLE = Path(__file__).with_name("solution-format-1.json")
@@ -58,7 +61,7 @@ def test_the_same_key_gives_the_same_result(solution, key):
 
 
 def test_another_key_parameter_or_tolerance_compiles_nothing(solution, monkeypatch):
-    monkeypatch.setattr(problem, "compile_tuned", None)
+    monkeypatch.setattr(Hardware, "compile", None)
     other = jaxmc.solve(attracted(rate=1.5), tol=1.5e-3, key=8)
     assert_true(other, truth(1.5))
 
@@ -121,13 +124,15 @@ def test_text_html_and_figure_keep_a_users_text_as_text(solution):
 
 def test_a_saved_solution_comes_back_whole(solution, tmp_path):
     solution.save(tmp_path / "saved")
-    for copy in (jaxmc.load(tmp_path / "saved"), pickle.loads(pickle.dumps(solution))):
+    for other in (jaxmc.load(tmp_path / "saved"), pickle.loads(pickle.dumps(solution))):
         for name in FIELDS:
-            chex.assert_trees_all_equal(getattr(copy, name), getattr(solution, name))
-        assert (copy.plan, repr(copy)) == (solution.plan, repr(solution))
-        chex.assert_trees_all_equal(copy.interval(), solution.interval())
+            chex.assert_trees_all_equal(getattr(other, name), getattr(solution, name))
+        assert (other.plan, str(other)) == (solution.plan, str(solution))
+        chex.assert_trees_all_equal(other.interval(), solution.interval())
         with pytest.raises(jaxmc.ModelError, match="holds no model"):
-            copy.mean_field(0.0, 0.0)
+            other.mean_field(0.0, 0.0)
+    for other in (copy.copy(solution), copy.deepcopy(solution)):
+        assert other.mean_field(0.5, 0.0) == solution.mean_field(0.5, 0.0)
 
 
 def test_the_sample_of_format_1_opens_whole(tmp_path):
@@ -136,6 +141,16 @@ def test_the_sample_of_format_1_opens_whole(tmp_path):
     assert len(loaded.plot().axes) == 4
     loaded.save(tmp_path / "again.json")
     before, after = (json.loads(path.read_text()) for path in (SAMPLE, tmp_path / "again.json"))
+    assert after["plan"].pop("scheme") == "euler"
+    assert all(after[name] == before[name] for name in before.keys() - {"written_by", "version", "shape"})
+
+
+def test_the_sample_of_format_2_opens_whole(tmp_path):
+    sample = SAMPLE.with_name("solution-format-2.json")
+    (loaded := jaxmc.load(sample)).save(tmp_path / "again.json")
+    assert (list(loaded.value), loaded.value["z"].dtype) == (["z", "moments"], np.complex64)
+    assert "common noise" in loaded.plot().axes[0].get_title()
+    before, after = (json.loads(path.read_text()) for path in (sample, tmp_path / "again.json"))
     assert before | {"written_by": ""} == after | {"written_by": ""}
 
 
@@ -144,7 +159,7 @@ def test_the_sample_of_format_1_opens_whole(tmp_path):
     [
         (lambda text: text[: len(text) // 2], "truncated"),
         (lambda text: "", "truncated"),
-        (lambda text: text.replace('"version":1', '"version":2'), "format version 2.*Upgrade"),
+        (lambda text: text.replace('"version":1', '"version":3'), "format version 3.*Upgrade"),
         (lambda text: text.replace('"shape":[]', '"shape":[3]'), "damaged"),
         (lambda text: text.replace('"path":', '"paths":'), "damaged"),
         (lambda text: "[1, 2]", "not a file from Solution.save"),
@@ -154,6 +169,96 @@ def test_a_damaged_file_gets_a_clear_error(tmp_path, damage, message):
     (tmp_path / "bad.json").write_text(damage(SAMPLE.read_text()))
     with pytest.raises(jaxmc.ModelError, match=message):
         jaxmc.load(tmp_path / "bad.json")
+
+
+def test_a_solution_is_used_as_its_value(solution):
+    assert np.asarray(solution).tolist() == solution.value.tolist()
+    assert f"{solution:.1f}" == "[1.0, 0.6]"
+    assert "\n" not in repr(solution)
+    assert b"the value at t = 0.7, not the earlier path" in f"{solution}".encode("cp1251")
+    assert float(old := jaxmc.load(SAMPLE)) == old.value
+    with pytest.raises(TypeError, match="not one real number"):
+        float(solution)
+    assert solution.plot("mine", ax=(axes := Figure().subplots())) is axes.figure
+    assert (len(axes.lines), axes.get_title()) == (2, "mine")
+
+
+@pytest.mark.parametrize("asked", [{}, {"tol": 0}, {"rtol": -1}, {"tol": [0.1, np.nan]}, {"tol": [0.1] * 3}])
+def test_a_wrong_tolerance_is_named(asked):
+    with pytest.raises(jaxmc.ModelError, match="tol"):
+        jaxmc.solve(attracted(), key=0, **asked)
+
+
+def decaying(drift, **changes):
+    model = jaxmc.Model(
+        interaction=jaxmc.Moments(lambda y, p: y), drift=drift, diffusion=0.3, initial=1.0, horizon=1.0
+    )
+    return model.replace(**changes)
+
+
+def test_a_result_keeps_the_model_as_it_was_solved():
+    solutions = []
+    for a in (1.0, 3.0):
+        solutions.append(jaxmc.solve(decaying(lambda t, x, m, p: -a * m), tol=2e-3, key=0))  # noqa: B023
+    for rate, found in zip((1, 3), solutions, strict=True):
+        assert found.mean_field(1.0, 0.0) == pytest.approx(np.exp(-rate), abs=found.tol)
+        ends = found.sample_paths(500, key=0)[1][:, -1]
+        assert stats.kstest(ends, stats.norm(np.exp(-rate), 0.3).cdf).pvalue > FALSE_ALARM
+
+
+def test_drifts_that_differ_only_inside_a_callback_are_told_apart():
+    def speed(value):
+        shape = jax.ShapeDtypeStruct((), np.float32)
+        return lambda t, x, m, p: jax.pure_callback(lambda: np.float32(value), shape, vmap_method="sequential")
+
+    for value in (1, 2):
+        assert_true(jaxmc.solve(decaying(speed(value)), tol=0.02, key=0), 1 + value)
+
+
+def test_a_gap_in_the_path_gets_a_warning():
+    with pytest.warns(RuntimeWarning, match="not finite at t = 0"):
+        jaxmc.solve(decaying(lambda t, x, m, p: 3.0), lambda t, x, m, p: x / t, tol=0.02, key=0)
+
+
+def test_a_stationary_solution_ends_at_infinity():
+    found = jaxmc.solve(decaying(lambda t, x, m, p: 1 - x - m, horizon=math.inf), tol=2e-3, key=0)
+    assert_true(found, 0.5)
+    assert (found.times[-1], found.path[-1]) == (math.inf, found.value)
+    assert found.mean_field([0, math.inf], 0.0) == pytest.approx([1, 0.5], abs=found.tol)
+    assert found.sample_paths(2, key=0)[0][-1] == pytest.approx(found.times[-2])
+    assert "stationary" in repr(found)
+
+
+def test_sample_paths_meet_the_wall_and_pass_through_the_times():
+    model = decaying(lambda t, x, m, p: 0.0, diffusion=1.0, boundary=jaxmc.Absorb(low=0.0))
+    times, states = jaxmc.solve(model, tol=0.01, times=[0.3, 2.0], key=0).sample_paths(4000, key=0)
+    for t in (0.3, 2.0):
+        (lost,) = (states[:, np.isclose(times, t)] == 0).sum(0)
+        assert stats.binomtest(lost, 4000, 2 * stats.norm.cdf(-(t**-0.5))).pvalue > FALSE_ALARM
+
+
+def test_a_dict_with_a_complex_entry_under_common_noise(tmp_path):
+    def observable(x):
+        return {"z": jnp.exp(jax.lax.complex(0.0, x)), "=$x": x}
+
+    model, times = decaying(lambda t, x, m, p: 0.0, common_diffusion=0.4), np.array([0.5, 1.0])
+    found = jaxmc.solve(model, observable, tol={"z": 0.02, "=$x": 0.01}, times=times, key=0)
+    assert found.converged
+    assert list(found.value) == ["z", "=$x"]
+    reach = stats.t.isf(FALSE_ALARM / 4, 15) * found.path_error["z"]
+    assert (np.abs(found.path["z"] - np.exp(1j - times / 8)) <= reach).all()
+    assert found.interval()[0]["z"].imag < found.value["z"].imag
+    assert "z.imag" in str(found)
+    assert image_bytes(found.plot(), "png")
+    found.save(tmp_path / "all.json")
+    chex.assert_trees_all_equal(jaxmc.load(tmp_path / "all.json").path_error, found.path_error)
+    found.save(tmp_path / "path.csv")
+    header, *rows = (tmp_path / "path.csv").read_text().splitlines()
+    assert header == "t,z.real,z.real error,z.imag,z.imag error,'=$x,'=$x error"
+    assert np.loadtxt(rows, delimiter=",")[:, 3].tolist() == found.path["z"].imag.tolist()
+    for call in (lambda: found.mean_field(0.5, 0.0), lambda: found.sample_paths(1, key=0)):
+        with pytest.raises(jaxmc.ModelError, match="common noise"):
+            call()
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():

@@ -103,7 +103,23 @@ def test_parameters_that_only_act_together_get_a_warning(exact):
 
 def test_a_model_that_misses_the_data_gets_a_warning(exact):
     with pytest.warns(ConvergenceWarning, match="misses the data"):
-        fitted(*exact, fit="a", errors=0.01)
+        fit = fitted(*exact, fit="a", errors=0.01)
+    assert not fit.converged
+    assert b"chi-squared" in repr(fit).encode("cp1251")
+
+
+def test_swapped_columns_without_errors_are_not_converged_but_noise_as_large_is(exact):
+    times, data = exact
+    with pytest.warns(ConvergenceWarning, match="misses the data .* order of the columns"):
+        assert not fitted(times, data[:, ::-1], jaxmc.models.linear(), fit="sigma").converged
+    noisy = data + 0.06 * np.random.default_rng(0).standard_normal(data.shape)
+    assert_recovers(fitted(times, noisy, jaxmc.models.linear(), fit="sigma"), {"sigma": 0.5})
+
+
+def test_fits_more_times_than_a_run_records():
+    times = np.linspace(0, 2, 5000)
+    fit = fitted(times, moments(times, **TRUTH), jaxmc.models.linear(b=0.25), fit="b", tol=0.02)
+    assert_recovers(fit, {"b": 0.5}, within=0.02)
 
 
 def test_returns_when_the_time_runs_out(exact):
@@ -166,6 +182,8 @@ def test_a_start_outside_the_domain_is_an_error():
         ({"fit": "a", "bounds": {"sigma": (0, None)}}, "fitted parameter in bounds"),
         ({"times": [1.0]}, r"must have shape \(1, 2\)"),
         ({"times": -np.ones(10)}, "at least 0"),
+        ({"times": np.full(10, np.inf)}, "For a stationary value"),
+        ({"data": np.ones((10, 2), complex)}, "real numbers"),
         ({"data": np.full((10, 2), np.nan)}, "nothing to fit"),
         ({"data": np.full((10, 2), np.inf)}, "must be finite"),
         ({"errors": 0.0}, "must be positive"),

@@ -10,7 +10,7 @@ import jaxmc
 from jaxmc._cli import runtime
 from jaxmc._cli.main import execute
 from jaxmc._equation.plan import METHODS
-from tests.truth import assert_true
+from tests.truth import FALSE_ALARM, assert_true
 
 MINE = """
 import jaxmc
@@ -19,6 +19,8 @@ model = jaxmc.Model(
     drift=lambda t, x, m, p: p["speed"], diffusion=lambda t, x, m, p: 1.0,
     initial=0, horizon=1, params={"speed": 1}
 )
+def moments(x): return {"x": x, "square": x * x}
+def variance(mean): return mean["square"] - mean["x"] ** 2
 wrong = model.replace(drift=lambda x: x)
 explosive = model.replace(drift=lambda t, x, m, p: 1 + 9 * x * x)
 """
@@ -62,6 +64,15 @@ def test_law_prints_quantiles_and_saves_a_table(run):
     assert np.interp(json.loads(out)["quantiles"]["0.5"], x, cdf) == pytest.approx(0.5, abs=1e-3)
 
 
+def test_a_statistic_at_times_to_a_relative_tolerance(run):
+    asked = "--observable moments --statistic variance --times 1:2:3 --rtol 0.01 --scheme euler"
+    code, out, _ = run(f"solve mine.py:model {asked} --json --out path.csv")
+    record, (times, path, error) = json.loads(out), np.loadtxt("path.csv", delimiter=",", skiprows=1).T
+    assert (code, record["tol"], record["scheme"]) == (0, None, "euler")
+    assert (record["times"], record["path"]) == ([1, 1.5, 2], path.tolist())
+    assert (np.abs(path - times) <= stats.t.isf(FALSE_ALARM / 6, 15) * error).all()
+
+
 def test_models_and_version(run):
     assert all(f"{name}\n" in run("models")[1] for name in jaxmc.models.__all__)
     assert "Source" in run("models Burgers")[1]
@@ -81,6 +92,9 @@ def test_models_and_version(run):
         ("solve kuramoto --set coupling=1,5", "real number"),
         ("solve kuramoto --out missing/s.json", "folder missing"),
         ("solve kuramoto --plot s.doc", ".png"),
+        ("solve kuramoto --times 1;2", "FIRST:LAST:COUNT"),
+        ("solve kuramoto --times 1,nan", "times must be finite"),
+        ("solve mine.py:model --statistic varience", "Did you mean 'variance'"),
         ("solve kuramoto --rank 1", "--coordinator"),
         ("solve absent.py:model", "absent.py"),
         ("solve broken.py:model", "broken.py"),

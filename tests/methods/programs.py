@@ -1,17 +1,17 @@
 """Ways to compile an engine. Each program takes seconds to build, so the tests share them."""
 
-import functools
-
 import jax
+import numpy as np
+from scipy import stats
 
-from jaxmc._equation.inspection import inspect_model, observable_of
-from jaxmc._equation.model import numeric
-from jaxmc._interactions.base import sums_pairs
+from jaxmc._equation.freezing import freeze
+from jaxmc._hardware.hardware import ACCELERATOR, Hardware
 from jaxmc._methods.clouds import Clouds
 from jaxmc._methods.layout import fixed_layout, roomy_layout, sizes_of
 from jaxmc._methods.simulate import run_engine
-from jaxmc._scheme.keys import key_words
+from jaxmc._scheme.keys import Seed, key_words, seeds
 from jaxmc._scheme.probes import Expectation
+from tests.truth import FALSE_ALARM
 
 _QUICK = {"xla_backend_optimization_level": 0}
 if jax.__version_info__ < (0, 11):
@@ -23,37 +23,65 @@ def quick_jit(function):
     return jax.jit(function, compiler_options=_QUICK)
 
 
-def _engine(model, plan, choose_layout):
-    observable = observable_of(model, None)
-    traits = inspect_model(numeric(model), observable)
-    layout = choose_layout(plan, traits, sums_pairs(model.interaction, traits.state, plan.grid))
-
-    def run(model, sizes, words):
-        return run_engine(Clouds(model, observable, Expectation(), traits, layout, sizes), words)
-
-    return layout, run
+def as_accelerator():
+    """The CPU, used as a GPU would be."""
+    return Hardware(Hardware.of().devices, ACCELERATOR)
 
 
-def run_fixed(model, plan, seed, block=None):
+def seed_of(key, replicate=0):
+    return Seed(*(part[0] for part in seeds(np.asarray(key_words(key)), np.array([replicate]))))
+
+
+def _knots(equation):
+    return np.array([0, equation.horizon], equation.horizon.dtype)
+
+
+def run_fixed(model, plan, key, block=None, hardware=None):
     """One run with its sizes compiled in, as in `simulate`."""
-    layout, run = _engine(model, plan, functools.partial(fixed_layout, block=block))
-    program = quick_jit(lambda model, words: run(model, sizes_of(plan, layout), words))
-    return jax.device_get(program(numeric(model), key_words(seed)))
+    equation = freeze(model, None)
+    layout = fixed_layout(plan, equation, hardware or Hardware.of(), block)
+    sizes = sizes_of(plan, layout, _knots(equation))
+    program = quick_jit(lambda one, seed: run_engine(Clouds(one, Expectation(), layout, sizes, seed)))
+    return jax.device_get(program(equation, seed_of(key)))
 
 
 class Traced:
     """One program for every plan that fits a roomy layout, with the sizes as arguments, as in `solve`."""
 
-    def __init__(self, model, largest):
-        self.model = model
-        self.layout, run = _engine(model, largest, roomy_layout)
-        self.program = jax.jit(run)
+    def __init__(self, model, largest, hardware=None):
+        self.model, self.equation = model, freeze(model, None)
+        self.layout = layout = roomy_layout(largest, self.equation, hardware or Hardware.of())
+        self.program = jax.jit(lambda one, *rest: run_engine(Clouds(one, Expectation(), layout, *rest)))
 
-    def arguments(self, plan, key, **changes):
-        return numeric(self.model.replace(**changes)), sizes_of(plan, self.layout), key_words(key)
+    def arguments(self, plan, **changes):
+        equation = freeze(self.model.replace(**changes), None) if changes else self.equation
+        return equation, sizes_of(plan, self.layout, _knots(equation))
+
+    def replicates(self, plan, count, key=0, **changes):
+        """Outcomes, stacked."""
+        arguments = self.arguments(plan, **changes)
+        runs = jax.device_get([self.program(*arguments, seed_of(key, number)) for number in range(count)])
+        return jax.tree.map(lambda *parts: np.stack(parts), *runs)
 
     def __call__(self, plan, key, **changes):
-        return jax.device_get(self.program(*self.arguments(plan, key, **changes)))
+        return jax.tree.map(lambda stacked: stacked[0], self.replicates(plan, 1, key, **changes))
 
     def path(self, plan, key, **changes):
         return self(plan, key, **changes).path.mass[: plan.finest_steps + 1]
+
+    def values(self, plan, count=16, key=0, **changes):
+        """At the horizon, by replicate and entry."""
+        outcomes = self.replicates(plan, count, key, **changes)
+        return outcomes.by_iteration.mass[:, plan.iterations - 1].astype(float)
+
+
+def margin(samples):
+    """Half the width of an interval for the mean that misses once in 10,000 times."""
+    return stats.t.isf(FALSE_ALARM / 2, len(samples) - 1) * stats.sem(samples)
+
+
+def assert_mean_is(samples, expected, sharper_than):
+    """To within the samples' own noise and float32's rounding, which must be small enough to show something."""
+    allowed = margin(np.asarray(samples, float)) + 2e-6 * np.maximum(np.abs(expected), 1)
+    assert np.all(allowed < sharper_than), f"the test is too noisy to show anything: {allowed}"
+    np.testing.assert_array_less(np.abs(np.mean(samples, 0) - expected), allowed)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import jaxmc
 from jaxmc import Plan
-from tests.methods.programs import Traced, run_fixed
+from tests.methods.programs import Traced, as_accelerator, run_fixed, seed_of
 from tests.methods.transcription import GRID, MODEL, PARAMS, expected_path
 
 ROUNDING = 2e-5
@@ -56,18 +56,17 @@ def test_a_run_equals_the_transcription_of_the_paper(engine):
 def test_traced_sizes_in_larger_blocks_give_the_numbers_of_fixed_sizes(engine):
     plan, exact = FIXED[engine], fixed(engine)
     roomy = traced(engine)(plan, 0)
-    assert len(roomy.final) > len(exact.final)
+    assert len(roomy.sample.states) > len(exact.sample.states)
     assert_same(roomy.path.mass[: plan.finest_steps + 1], exact.path.mass)
     assert_same(roomy.by_iteration.mass[: plan.iterations], exact.by_iteration.mass)
-    assert_same(roomy.final[: len(exact.final)], exact.final)
+    assert_same(roomy.sample.states[: len(exact.sample.states)], exact.sample.states)
 
 
 @each_engine
-def test_the_accelerator_branches_give_the_same_numbers(engine, monkeypatch):
-    plan = ONE_LEVEL[engine]
-    on_cpu = traced(engine).path(plan, 0)
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert_same(run_fixed(MODEL, plan, 0).path.mass, on_cpu)
+def test_the_accelerator_branches_give_the_same_numbers(engine):
+    run = Traced(MODEL, LARGEST[engine], as_accelerator())
+    for plan in (ONE_LEVEL[engine], FIXED[engine]):
+        assert_same(run.path(plan, 0), traced(engine).path(plan, 0))
 
 
 @pytest.mark.parametrize(
@@ -120,8 +119,8 @@ def test_without_randomness_the_sum_telescopes_to_the_finest_level(engine):
 
 @each_engine
 def test_float64_follows_the_switch(engine):
-    plan = FIXED[engine].replace(sampler="sobol", tamed=True, jitter=True)
+    plan = FIXED[engine].replace(sampler="sobol", scheme="second-order", tamed=True, jitter=True)
     with jax.enable_x64(True):
         run = Traced(MODEL, plan)
-        outcome = run.program.eval_shape(*run.arguments(plan, 0))
-    assert outcome.path.mass.dtype == outcome.final.dtype == np.float64
+        outcome = run.program.eval_shape(*run.arguments(plan), seed_of(0))
+    assert outcome.path.mass.dtype == outcome.sample.states.dtype == np.float64

@@ -7,16 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
 
 import jaxmc
-from jaxmc._interactions.calls import call
 from jaxmc._interactions.grid import Grid
-from tests.methods.programs import quick_jit
+from jaxmc._tracing.series import SERIES
+from tests.methods.programs import assert_mean_is, quick_jit
 
 STEPS, REPLICATES = 4, 32
 KEYS = jax.random.split(jax.random.key(0), REPLICATES)
-STANDARD_ERRORS = stats.t.isf(1e-4 / 2, REPLICATES - 1)
 
 # `linear`, with a parameter in each of the drift, the interaction, the diffusion and the initial law.
 POINT = np.array([-1.0, 0.8, 0.5, 1.0], np.float32)
@@ -44,11 +42,8 @@ def value_of(model, plan):
     return lambda params, key: jaxmc.simulate(model.replace(params=params), None, plan, key).value
 
 
-def assert_mean_is(samples, expected):
-    samples = np.asarray(samples, float)
-    allowed = STANDARD_ERRORS * stats.sem(samples)
-    assert (allowed < 0.1 * np.abs(expected)).all(), "the test is too noisy to show anything"
-    np.testing.assert_array_less(np.abs(samples.mean(0) - expected), allowed)
+def assert_slope_is(samples, expected):
+    assert_mean_is(samples, np.asarray(expected), sharper_than=0.1 * np.abs(expected))
 
 
 def linear_second_moment(p, feedback=lambda mean: mean):
@@ -68,7 +63,7 @@ def linear_gradients(plan):
 
 @pytest.mark.parametrize("plan", PLANS, ids=lambda plan: plan.method)
 def test_reverse_mode_matches_the_closed_form(plan):
-    assert_mean_is(linear_gradients(plan), jax.grad(linear_second_moment)(POINT))
+    assert_slope_is(linear_gradients(plan), jax.grad(linear_second_moment)(POINT))
 
 
 def test_the_closed_form_tells_feedback_through_the_law_from_none():
@@ -101,7 +96,7 @@ def test_the_polynomial_drift_matches_its_moment_equations():
     gradient = quick_jit(jax.grad(value_of(model, jaxmc.Plan("particles", steps=steps, particles=2**14))))
     samples = [gradient(model.params, key) for key in KEYS]
     for name, expected in jax.grad(exact)(model.params).items():
-        assert_mean_is([sample[name] for sample in samples], expected)
+        assert_slope_is([sample[name] for sample in samples], expected)
 
 
 def test_a_grid_kernel_matches_finite_differences_on_shared_noise():
@@ -118,7 +113,7 @@ def test_a_grid_kernel_matches_finite_differences_on_shared_noise():
 
 def test_the_vectorised_sine_and_cosine_have_the_right_derivatives():
     x = jnp.linspace(-7, 7, 57)
-    slopes = jax.vmap(jax.grad(lambda x: call(lambda y: jnp.sin(y) + 2 * jnp.cos(y), x)))(x)
+    slopes = jax.vmap(jax.grad(lambda x: SERIES["sin"](x) + 2 * SERIES["cos"](x)))(x)
     chex.assert_trees_all_close(slopes, jnp.cos(x) - 2 * jnp.sin(x), atol=2e-6)
 
 

@@ -9,7 +9,9 @@ import pytest
 
 import jaxmc
 from jaxmc import Plan, models, simulate
-from tests.methods.programs import quick_jit
+from jaxmc._equation.freezing import freeze
+from jaxmc._methods.simulate import run_plan
+from tests.methods.programs import as_accelerator, quick_jit
 from tests.methods.transcription import GRID, MODEL, DirectTail
 
 KEY = np.zeros(2, np.uint32)
@@ -20,7 +22,6 @@ class DirectKernel(jaxmc.Kernel):
 
 
 def as_function(model, plan):
-    # A new observable keeps the trace out of the cache that other backends and tests use.
     return lambda key: simulate(model, lambda x: jnp.sum(x), plan, key)
 
 
@@ -33,20 +34,19 @@ def working_memory(model, plan):
     [
         Plan("iterated-mlmc", steps=2, particles=[512, 128], iterations=2, relaxation=0.5),
         Plan("coupled-mlmc", steps=2, particles=[512, 128], sampler="sobol"),
-        Plan("picard", steps=2, particles=512, iterations=2, sampler="sobol"),
+        Plan("picard", steps=2, particles=512, iterations=2, sampler="sobol", scheme="second-order"),
         Plan("picard-growing", steps=2, particles=[[128], [512]], jitter=True),
         Plan("particles", steps=2, particles=512, tamed=True),
     ],
     ids=lambda plan: plan.method,
 )
-def test_every_interaction_lowers_for_accelerators(plan, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+def test_every_interaction_lowers_for_accelerators(plan):
     others = {"direct kernel": DirectKernel(lambda x, y, p: jnp.cos(x - y)), "grid tail": jaxmc.Tail()}
     model = MODEL.replace(
         interaction=MODEL.interaction | others,
         diffusion=lambda t, x, m, p: jnp.full((1, 5), m["direct kernel"] + m["grid tail"]),
     )
-    traced = jax.jit(as_function(model, plan.replace(grid=GRID))).trace(KEY)
+    traced = run_plan.trace(freeze(model, None), KEY, plan.replace(grid=GRID), as_accelerator())
     text = traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
     assert not re.search(r"f64|callback|infeed|outfeed|stablehlo\.(send|recv)", text)
     contractions = [line for line in text.splitlines() if "dot_general" in line]

@@ -8,15 +8,14 @@ import pytest
 
 import jaxmc
 from jaxmc import Model, ModelError, Plan, SolveError, simulate
+from jaxmc._methods.simulate import run_plan
 from tests.methods.programs import quick_jit, run_fixed
 from tests.methods.transcription import GRID
 
 PLAN = Plan("particles", steps=4, particles=4096)
-TRACES = []
 
 
-def counted_drift(t, x, m, p):
-    TRACES.append(t)
+def drift(t, x, m, p):
     return p["rates"][0] * x + jnp.sum(p["rates"] * m) + p["forcing"] * t + p["push"]
 
 
@@ -27,7 +26,7 @@ def linear(rates=(-1.0, 0.5), forcing=0.0, push=0.0, noise=0.5, **changes):
 
 LINEAR = Model(
     interaction=jaxmc.Moments(lambda y, p: y),
-    drift=counted_drift,
+    drift=drift,
     diffusion=lambda t, x, m, p: p["noise"],
     initial=1.0,
     horizon=1.0,
@@ -43,11 +42,11 @@ def first_run():
     return simulate(linear(), None, PLAN, jax.random.key(0))
 
 
-def test_new_parameters_and_keys_do_not_retrace():
-    first, traces = first_run(), len(TRACES)
+def test_new_parameters_and_keys_compile_nothing_new():
+    first, programs = first_run(), run_plan._cache_size()
     other_key = simulate(linear(), None, PLAN, jax.random.key(1))
     other_model = simulate(linear(noise=0.3, horizon=2.0, initial=0.5), None, PLAN.replace(), 0)
-    assert len(TRACES) == traces > 0
+    assert run_plan._cache_size() == programs > 0
     assert len({float(run.value) for run in (first, other_key, other_model)}) == 3
 
 
@@ -65,9 +64,9 @@ def test_seeds_and_old_style_keys_give_the_same_run(key):
     ],
 )
 def test_integers_lists_and_numpy_arrays_give_the_same_run(model):
-    first, traces = first_run(), len(TRACES)
+    first, programs = first_run(), run_plan._cache_size()
     chex.assert_trees_all_equal(simulate(model, None, PLAN, 0), first)
-    assert len(TRACES) == traces
+    assert run_plan._cache_size() == programs
 
 
 @pytest.mark.parametrize("horizon", [0.1, 7.3])
@@ -153,7 +152,7 @@ def test_a_sine_kernel_agrees_with_its_moments_form():
         initial=[0.0, 0.0],
         horizon=1.0,
     )
-    final = run_fixed(model, PLAN.replace(particles=200), 0).final
+    final = run_fixed(model, PLAN.replace(particles=200), 0).sample.states[:, :200].T
     chex.assert_trees_all_close(final[:, 0], final[:, 1], rtol=0, atol=1e-5)
     assert final.std() > 1
 
@@ -162,7 +161,7 @@ def test_sobol_points_and_jitter_are_unbiased_and_the_same_in_any_block():
     # X_1 = X_0 + ∫ t dt + W_1 / 2. Read at the start of each step, the integral would be 3/8.
     model = linear((0, 0), forcing=1, initial=jaxmc.Normal(0, 1))
     plan = PLAN.replace(sampler="sobol", jitter=True)
-    small, large = (run_fixed(model, plan, 0, block).path.mass for block in (128, 1536))
+    small, large = (run_fixed(model, plan, 0, block).path.mass[:, 0] for block in (128, 1536))
     chex.assert_trees_all_close(small, large, rtol=0, atol=1e-6)
     pseudo_random_error = np.sqrt(1.25 / 4096)
     chex.assert_trees_all_close(small[-1], 0.5, rtol=0, atol=pseudo_random_error / 10)
@@ -170,7 +169,7 @@ def test_sobol_points_and_jitter_are_unbiased_and_the_same_in_any_block():
 
 def test_burgers_on_a_grid_follows_the_direct_sum():
     model, plan = jaxmc.models.burgers(), PLAN.replace(particles=512)
-    direct, on_grid = (run_fixed(model, plan.replace(grid=grid), 0).final for grid in (None, GRID))
+    direct, on_grid = (run_fixed(model, plan.replace(grid=grid), 0).sample.states for grid in (None, GRID))
     # A cell is 0.008 wide and the density reaches 3, so the grid blurs 0.025 of the ranks at most.
     chex.assert_trees_all_close(on_grid, direct, rtol=0, atol=0.025 / 2)
 
@@ -178,7 +177,7 @@ def test_burgers_on_a_grid_follows_the_direct_sum():
 def test_the_sweep_keeps_float32_accurate_over_many_blocks():
     model = linear((0, 0), noise=0, initial=np.sqrt(2))
     outcome = run_fixed(model, Plan("particles", steps=1, particles=2**20), 0, block=128)
-    chex.assert_trees_all_close(outcome.path.mass[-1], np.sqrt(2), rtol=2e-6)
+    chex.assert_trees_all_close(outcome.path.mass[-1, 0], np.sqrt(2), rtol=2e-6)
 
 
 def test_the_first_iteration_feels_the_models_guess():

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from jaxmc import Plan, models
-from jaxmc._scheme.keys import fold, key_words
 from tests.methods.programs import Traced, run_fixed
 
 RATE_PLANS = {
@@ -19,11 +18,6 @@ def traced(name):
     return Traced(getattr(models, name)().replace(guess=None), RATE_PLANS[name])
 
 
-def replicates(name, plan, count, seed=0, **changes):
-    keys = np.asarray(fold(key_words(seed), np.arange(count)))
-    return [traced(name)(plan, key, **changes) for key in keys]
-
-
 def mean_and_error(values):
     return np.mean(values, 0), np.std(values, 0, ddof=1) / np.sqrt(len(values))
 
@@ -31,7 +25,7 @@ def mean_and_error(values):
 @pytest.mark.parametrize(("name", "rate"), [("kuramoto", 2), ("polynomial", 1)])
 def test_the_variance_of_corrections_decays_at_the_papers_rate(name, rate):
     plan = RATE_PLANS[name]
-    variances = np.array([run.statistics.variance[plan.iterations - 1] for run in replicates(name, plan, 12)])
+    variances = traced(name).replicates(plan, 96).statistics.variance[:, plan.iterations - 1]
     measured, error = mean_and_error(np.log2(variances[:, 1] / variances[:, 3]) / 2)
     assert error < 0.1
     # The rate is asymptotic: the next term in the variance is smaller by a factor of order h.
@@ -47,7 +41,7 @@ def test_with_moments_alone_traced_sizes_give_the_numbers_of_fixed_sizes(name, m
 def test_the_sum_telescopes_in_the_mean():
     def estimate(steps, particles, seed):
         plan = Plan("iterated-mlmc", steps=steps, particles=particles, iterations=2)
-        return mean_and_error([run.path.mass[-1] for run in replicates("kuramoto", plan, 40, seed)])
+        return mean_and_error(traced("kuramoto").values(plan, 40, seed)[:, 0])
 
     multilevel, error = estimate(1, [4096, 2048, 2048], 0)
     finest, finest_error = estimate(4, 4096, 1)
@@ -59,8 +53,8 @@ def test_the_sum_telescopes_in_the_mean():
 def test_iterations_levels_and_replicates_are_independent():
     # Without coupling, only shared noise could correlate two clouds.
     plan, count = Plan("iterated-mlmc", steps=1, particles=[128] * 3, iterations=3), 200
-    runs = replicates("kuramoto", plan, count + 1, params={"coupling": 0.0, "noise": 1.0})
-    spreads = np.array([run.statistics.fine_variance[:3, :3].ravel() for run in runs])
+    runs = traced("kuramoto").replicates(plan, count + 1, params={"coupling": 0.0, "noise": 1.0})
+    spreads = runs.statistics.variance[:, :3, :3].reshape(count + 1, 9)
     correlations = np.corrcoef(np.hstack([spreads[1:], spreads[:-1]]).T)
     chex.assert_trees_all_close(correlations, np.eye(18), rtol=0, atol=4.5 / np.sqrt(count))
 
@@ -69,4 +63,4 @@ def test_float32_keeps_its_accuracy_over_many_blocks():
     # Every particle reports √2. Added plainly, the 16,384 blocks would be out by about 1e-4.
     plan = Plan("picard", steps=1, particles=2**25)
     outcome = traced("kuramoto")(plan, 0, initial=1.0, params={"coupling": 0.0, "noise": 0.0})
-    chex.assert_trees_all_close(outcome.path.mass[-1], np.sqrt(2), rtol=2e-6)
+    chex.assert_trees_all_close(outcome.path.mass[1, 0], np.sqrt(2), rtol=2e-6)

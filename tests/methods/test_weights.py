@@ -26,10 +26,10 @@ def test_the_mass_is_one_and_a_heavy_tailed_moment_is_right_and_steady(method, m
 
     def ends():
         run = Traced(LOGNORMAL, plan)
-        return np.array([run.path(plan, seed)[-1] for seed in range(SEEDS)])
+        return run.values(plan, SEEDS)
 
     mass, square = ends().T
     chex.assert_trees_all_close(mass, np.ones(SEEDS), atol=1e-6)
     assert stats.ttest_1samp(square, (1 + 1 / 8) ** 8).pvalue > FALSE_ALARM
-    monkeypatch.setattr("jaxmc._scheme.noise._STRETCH", 0.0)
+    monkeypatch.setattr("jaxmc._scheme.samplers._STRETCH", 0.0)
     assert square.var() < ends()[:, 1].var()

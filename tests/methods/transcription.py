@@ -7,9 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmc
+from jaxmc._equation.freezing import freeze
+from jaxmc._hardware.hardware import Hardware
 from jaxmc._interactions.grid import Grid
-from jaxmc._scheme.keys import key_words, streams
-from jaxmc._scheme.noise import Noise
+from jaxmc._scheme.keys import stream
+from jaxmc._scheme.samplers import SAMPLERS, Source, Walk
+from tests.methods.programs import seed_of
 
 PARAMS = {"pull": 0.8, "mean": 0.5, "wave": 0.7, "rank": 0.6, "forcing": 0.3, "noise": 0.5, "spread": 0.2}
 GRID = Grid(centre=(0.5,), scale=(2.0,), span=(2.0,), reach=(2.0,), resolution=1)
@@ -48,25 +51,24 @@ MODEL = jaxmc.Model(
     params=PARAMS,
     observable=lambda x: [1.0, x, x**2],
 )
+_INITIAL = freeze(MODEL, None).initial
 
 
 @jax.jit
-def _draw(words, iteration, level, roots, depth):
-    stream = jax.tree.map(lambda by_level: by_level[level], streams(words, iteration, 8))
-    noise = Noise("random", stream, 0, _MOST_PARTICLES)
-    _, increments = jax.lax.scan(
-        lambda pending, step: noise.increment(pending, 0, step, roots, depth, MODEL.initial.dimensions),
-        jnp.zeros((6, 1, _MOST_PARTICLES // 128, 128)),
-        jnp.arange(_MOST_STEPS),
-    )
-    return noise.initial(MODEL.initial, None), increments[:, 0]
+def _draw(words, iteration, level, depth):
+    law, sampler = _INITIAL, SAMPLERS["random"]
+    source = Source(stream(words, iteration, level), np.uint32(0), _MOST_PARTICLES, Hardware.of())
+    walk = Walk(source, 1, law.dimensions, depth, 0)
+    nodes, _ = sampler.begin(walk, jnp.zeros((8, 1, _MOST_PARTICLES // 128, 128)))
+    _, increments = jax.lax.scan(functools.partial(sampler.increment, walk), nodes, jnp.arange(_MOST_STEPS))
+    uniform = sampler.uniform(source, 0, law.dimensions)
+    return jax.vmap(lambda u: law.draw(u, None, None), -1)(uniform), increments[:, 0]
 
 
 def _inputs(seed, iteration, level, steps, count):
     """The initial values and the fine Brownian increments that jaxmc gives one level."""
-    depth = (steps & -steps).bit_length() - 1
-    start, unit = jax.device_get(_draw(key_words(seed), iteration, level, steps >> depth, depth))
-    return start[:count].astype(float), np.sqrt(MODEL.horizon) * unit[:steps, :count].astype(float)
+    start, unit = jax.device_get(_draw(seed_of(seed).words, iteration, level, (steps - 1).bit_length()))
+    return start[:count].astype(float), np.sqrt(MODEL.horizon / steps) * unit[:steps, :count].astype(float)
 
 
 class Cloud:

@@ -3,15 +3,23 @@ import jax
 import numpy as np
 import pytest
 
-from jaxmc import Model
-from jaxmc._scheme.euler import euler_step
+from jaxmc import Model, Moments
+from jaxmc._equation.freezing import freeze
+from jaxmc._scheme.steps import Euler, Moved, Step
 
 X = np.array([1.0, -2.0])
 
 
 def step(drift, sigma, dw, x=X, tamed=False):
-    model = Model(drift=drift, diffusion=lambda t, x, m, p: sigma, initial=0.0, horizon=1.0, params=3.0)
-    return jax.jit(lambda x, dw: euler_step(model, lambda y: y**2, 0.5, 0.1, x, dw, tamed=tamed))(x, dw)
+    model = Model(
+        interaction=Moments(lambda y, p: y), drift=drift, diffusion=sigma, initial=x, horizon=1.0, params=3.0
+    )
+
+    def taken(equation, x, dw):
+        known = Step(equation, lambda y: [y**2], np.float32(0.5), np.float32(0.1), dw, None, None, tamed)
+        return Euler.euler_step(known, Moved(x), known.mean_field(x)).x
+
+    return jax.jit(taken)(freeze(model, None), x, dw)
 
 
 @pytest.mark.parametrize("shape", [(), (2,), (2, 1), (2, 3), (2, 6)])

@@ -2,17 +2,27 @@ import chex
 import jax
 import numpy as np
 import pytest
+from jax.extend.random import threefry_2x32
 
 from jaxmc import ModelError
-from jaxmc._scheme.keys import fold, key_words, streams
+from jaxmc._bits import related, threefry
+from jaxmc._scheme.keys import key_words, seeds, stream
 
 
 def test_no_two_replicates_iterations_levels_or_purposes_share_a_stream():
-    def of_replicate(words):
-        return jax.vmap(lambda iteration: streams(words, iteration, 25))(np.arange(40))
+    def of_stream(words, iteration, level):
+        own = stream(words, iteration, level)
+        return [own, *(related(own, purpose) for purpose in range(6))]
 
-    every = jax.jit(lambda words: jax.vmap(of_replicate)(fold(words, np.arange(5))))(key_words(0))
-    assert len(np.unique(np.reshape(every, (-1, 2)), axis=0)) == 2 * 5 * 40 * 25
+    replicate, iteration, level = np.indices((5, 40, 25), np.int32).reshape(3, -1)
+    every = jax.jit(jax.vmap(of_stream))(seeds(key_words(0), replicate).words, iteration, level)
+    assert len(np.unique(np.reshape(every, (-1, 2)), axis=0)) == 7 * 5 * 40 * 25
+
+
+@pytest.mark.parametrize("run", [threefry, jax.jit(threefry, static_argnums=3)], ids=["NumPy", "JAX"])
+def test_twenty_rounds_of_threefry_are_jaxs(run):
+    key, counters = np.split(np.random.default_rng(0).integers(2**32, size=202, dtype=np.uint32), [2])
+    np.testing.assert_array_equal(np.ravel(run(key, *counters.reshape(2, -1), 20)), threefry_2x32(key, counters))
 
 
 def test_a_seed_and_both_styles_of_key_are_one_key():

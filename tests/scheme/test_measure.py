@@ -16,4 +16,4 @@ def test_a_cloud_is_linear_in_time_between_the_points_of_its_grid(gap, seed):
     history = np.random.default_rng(seed).normal(size=49)
     own = np.linspace(0, 1, (48 >> gap) + 1)
     expected = np.interp(np.linspace(0, 1, 49), own, history[: len(own)])
-    chex.assert_trees_all_close(interpolate(Summary(history), gap).mass, expected, atol=1e-6)
+    chex.assert_trees_all_close(interpolate(Summary(history), np.int32(gap)).mass, expected, atol=1e-6)

@@ -117,3 +117,19 @@ def test_a_ctrl_c_that_python_drops_is_pressed_again():
             work()
     finally:
         signal.signal(signal.SIGINT, previous)
+
+
+def test_a_statistic_at_times_and_in_the_stationary_state(write_study, tmp_path):
+    study = write_study(
+        'tolerances = 0.01\nrtol = 0.001\nscheme = "euler"\n'
+        '[[models]]\nmodel = "mine.py:make"\nstatistic = "abs"\ntimes = [0.5, 2]\nreference = [1, 1]\n'
+        '[[models]]\nmodel = "mine.py:make"\nparameters.horizon = inf\nreference = 1\n'
+    )
+    assert run_study(study, tmp_path / "out").succeeded
+    table = list(csv.DictReader((tmp_path / "out" / "results.csv").read_text().splitlines()))
+    asked = [(row["entry"], row["t"], row["param_horizon"]) for row in table]
+    assert asked == [("abs", "0.5", ""), ("abs", "2.0", ""), ("x", "", "inf")]
+    assert all(abs(float(row["true_error"])) < 5 * float(row["error"]) for row in table)
+    report = (tmp_path / "out" / "report.html").read_text("utf-8")
+    assert all(text in report for text in ("abs at t = 0.5", "In the stationary state"))
+    assert run_study(study, tmp_path / "out").reused == 2

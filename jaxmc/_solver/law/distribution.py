@@ -74,7 +74,7 @@ def law_at(problem: Problem, options: Options, t: float, report: Report) -> Fina
             break
     shortfall = found.shortfall
     if error > tol and not shortfall:
-        spike = f"has a spike near {where:.4g}, or an atom whose place depends on the time step, which is too narrow"
+        spike = f"has a spike near {where:.4g}, or an atom that moves with the time step, too narrow"
         shortfall = (
             f"the law {spike if roughness > curve.outside else 'has too heavy a tail'} for {count} nodes"
         )

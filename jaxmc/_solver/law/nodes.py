@@ -40,7 +40,7 @@ class Survey(NamedTuple):
 
 
 def _spread(values: Float[np.ndarray, " n"], count: int) -> np.ndarray:
-    """Nodes that follow the quantiles, closely at the ends, and cross any gap. Beyond the sample they thin out."""
+    """Nodes that follow the quantiles, closely at the ends, cross any gap, and reach far outside."""
     values, tail = np.unique(values), count // 10
     low, high = np.quantile(values, [0.01, 0.99])
     place = np.arccos(np.linspace(1, -1, len(values))) + np.clip((values - low) / (high - low), 0, 1)
