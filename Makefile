@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
-.PHONY: demo test test-slow test-oldest gpu-check lint bench accuracy paper notebooks
+.PHONY: demo test test-slow test-oldest gpu-check lint bench accuracy random-models paper notebooks docs
 
 demo: $(VENV)/.base
 	$(BIN)/jaxmc solve kuramoto --tol 1e-4
@@ -33,11 +33,17 @@ bench: $(VENV)/.bench
 accuracy: $(VENV)/.base
 	$(BIN)/python -m experiments.accuracy
 
+random-models: $(VENV)/.base
+	$(BIN)/python -m experiments.random_models $(ARGS)
+
 paper: $(VENV)/.base
 	$(BIN)/python -m experiments.paper
 
 notebooks: $(VENV)/.dev
 	$(BIN)/python -m pytest -q --nbmake --nbmake-timeout 1800 --overwrite notebooks
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(None if sys.version_info >= (3, 11) else "jaxmc needs Python 3.11 or newer: make PYTHON=python3.11")'
@@ -47,7 +53,7 @@ $(VENV)/.base: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e .
 	@touch $@
 
-$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/pip
+$(VENV)/.dev $(VENV)/.bench $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e ".[$*]"
 	@touch $@
 
