@@ -69,7 +69,9 @@ class Tick(NamedTuple):
 def operators_of(equation: Equation, grid: Grid | None, hardware: Hardware) -> Operators:
     state, walls = equation.traits.state, [one for one in equation.events if isinstance(one, Boundary)]
     periods = (next(filter(None, (wall.period(i) for wall in walls)), None) for i in range(math.prod(state)))
-    return Operators(equation.interactions, Setting(equation.params, state, grid, hardware, tuple(periods)))
+    ends = (tuple(filter(None, (wall.ends(i) for wall in walls))) for i in range(math.prod(state)))
+    setting = Setting(equation.params, state, grid, hardware, tuple(periods), tuple(ends))
+    return Operators(equation.interactions, setting)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,9 +110,8 @@ class Mover:
         """One particle that starts at x."""
         equation, marks = self.equation, []
         for event in equation.events:
-            x, mark = event.begin(
-                x, uniform[: event.clocks] / 2 + 0.5 - jnp.finfo(float).epsneg * (uniform[: event.clocks] > 0)
-            )
+            own = uniform[: event.clocks]
+            x, mark = event.begin(x, own / 2 + 0.5 - jnp.where(own > 0, jnp.finfo(float).epsneg, 0))
             marks, uniform = [*marks, mark], uniform[event.clocks :]
         losses = jnp.zeros((), float) if any(one.needs_losses for one in equation.interactions) else None
         dw = jnp.zeros(equation.traits.noises, float) if len(self.stages) > 1 else None
@@ -133,6 +134,10 @@ class Mover:
         return jax.vmap(law.draw, (-1, 0, None), -1)(
             uniform[: law.dimensions], keys, self.equation.params
         ), uniform[law.dimensions :]
+
+    def outside(self, states: Float[Array, "*state n"]) -> Float[Array, " events"]:
+        """The share of these starts that each event does not admit."""
+        return jnp.array([jax.vmap(one.outside, -1)(states).mean() for one in self.equation.events], float)
 
     def begun(self, states: Array, clocks: Array) -> Particles:
         return jax.vmap(self._first, -1, -1)(states, clocks)  # type: ignore[no-any-return]
