@@ -4,9 +4,10 @@ import abc
 from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree, UInt32
 
-from jaxmc._bits import Words, as_key, centred, threefry
+from jaxmc._bits import Words, as_key, centred, mix, threefry
 from jaxmc._tracing.part import Part
 from jaxmc._tracing.tracer import Tracer
 
@@ -45,15 +46,13 @@ class Luck(NamedTuple):
     particle: UInt32[Array, ""]
     step: UInt32[Array, ""]
 
-    def _bits(self, label: Array) -> tuple[Array, Array]:
-        return threefry(self.words, jnp.broadcast_to(self.particle, label.shape), label.astype(jnp.uint32))
-
     def uniform(self, label: Array) -> Array:
         """On (0, 1), one for each label."""
-        return jnp.minimum(centred(self._bits(label)[0]) / 2 + 0.5, 1 - jnp.finfo(float).epsneg)
+        own = mix(self.particle ^ self.words[0]) + label.astype(jnp.uint32) * np.uint32(0x9E3779B9)
+        return jnp.minimum(centred(mix(mix(own) ^ self.words[1])) / 2 + 0.5, 1 - jnp.finfo(float).epsneg)
 
     def key(self, label: Array) -> Array:
-        return as_key(jnp.stack(self._bits(label)))
+        return as_key(jnp.stack(threefry(self.words, self.particle, label.astype(jnp.uint32))))
 
 
 class Event(Part, abc.ABC):
@@ -65,6 +64,8 @@ class Event(Part, abc.ABC):
     """Whether `Flux` counts it."""
     differentiable: ClassVar[bool] = False
     """Whether a path's derivative in the parameters averages to the derivative of the law."""
+    hazard: ClassVar[str] = ""
+    """How it can spoil a run, whatever the steps."""
 
     @abc.abstractmethod
     def frozen(self, tracer: Tracer) -> Self:
@@ -97,4 +98,8 @@ class Boundary(Event):
 
     def period(self, component: int) -> tuple[Array, Array] | None:
         """The ends of the interval on which a component wraps round, if it does."""
+        return None
+
+    def ends(self, component: int) -> tuple[Array, Array] | None:
+        """Those of the interval in which it holds a component, if it does. One may be infinite."""
         return None

@@ -1,6 +1,8 @@
 """Jumps at a rate that depends on the state and the law."""
 
 import dataclasses
+import math
+import numbers
 from collections.abc import Callable
 from typing import Self
 
@@ -27,11 +29,17 @@ class Jumps(Event):
 
     leaves = ("rate", "size")
     turn = 0
+    hazard = "the rate of Jumps is negative"
 
     def frozen(self, tracer: Tracer) -> Self:
         def function(given: object) -> object:
             return given if callable(given) else lambda *_: given
 
+        if isinstance(self.rate, numbers.Real) and not 0 <= float(self.rate) < math.inf:
+            raise ModelError(
+                f"The rate of Jumps is negative or not finite: {self.rate}. A rate counts jumps per unit of "
+                "time, so put the jump's sign in its size."
+            )
         rate = tracer(function(self.rate), "The rate of Jumps", "t", "x", "m", "p")
         size = tracer(function(self.size), "The size of Jumps", "key", "t", "x", "m", "p")
         if rate.shape not in ((), (1,)):

@@ -114,6 +114,13 @@ class _Interval(_Wall):
         sides = ((1.0, self.low), (-1.0, self.high))
         return [(inwards, jnp.asarray(bound)[i]) for inwards, bound in sides if bound is not None]
 
+    def ends(self, component: int) -> tuple[Array, Array] | None:
+        assert isinstance(self.component, tuple)
+        if component not in self.component:
+            return None
+        sides = dict(self._sides(self.component.index(component)))
+        return sides.get(1.0, jnp.asarray(-1e18)), sides.get(-1.0, jnp.asarray(1e18))
+
     def _inside(self, i: int, x: Array) -> Array:
         for inwards, wall in self._sides(i):
             x = jnp.maximum(x, wall) if inwards > 0 else jnp.minimum(x, wall)
@@ -167,7 +174,7 @@ class Absorb(_Interval):
         return self._clipped(x), uniform[0]
 
     def apply(self, move: Move, mark: Mark, luck: Luck) -> tuple[Move, Mark]:
-        """The mark is uniform given survival so far, and negative after it: one number decides the whole life."""
+        """The mark is uniform given survival so far, and then negative: one number decides a life."""
         alive, clock, survival, ends = mark >= 0, mark, jnp.ones((), float), []
         for i, start, end, variance in self._bridges(move):
             stop = end
@@ -179,7 +186,9 @@ class Absorb(_Interval):
             # A state that is not finite must stay so, for the solver to see it.
             ends.append(self._inside(i, stop) + 0 * end)
         return move._replace(
+            start=jnp.where(alive, move.start, move.origin),
             end=jnp.where(alive, self._with(move.end, ends), move.origin),
+            variance=jnp.where(alive, move.variance, 0.0),
             lost=jnp.where(alive, move.lost + 1 - survival, 0.0),
         ), clock
 
@@ -250,7 +259,6 @@ class Periodic(_Wall):
     component: Components = None
 
     leaves = ("low", "high")
-    differentiable = True
 
     def __post_init__(self) -> None:
         self._check("low", "high")

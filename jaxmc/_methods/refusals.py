@@ -3,10 +3,13 @@
 import math
 
 import jax
+import numpy as np
 
 from jaxmc._equation.equation import Equation
 from jaxmc._equation.plan import MULTILEVEL, Plan
 from jaxmc._errors import ModelError
+
+_STRAY = 0.01
 
 
 def against_sorting(equation: Equation, method: str) -> str:
@@ -25,6 +28,22 @@ def check_plan(equation: Equation, plan: Plan) -> None:
     """Refuse a plan that cannot run this equation."""
     if plan.sampler == "sorted" and (reason := against_sorting(equation, plan.method)):
         raise ModelError(f'sampler="sorted" {reason}. Use sampler="sobol".')
+    for one in equation.interactions:
+        if one.needs_probability and plan.method in MULTILEVEL:
+            raise ModelError(
+                f"{plan.method} makes a signed measure, under which {type(one).__name__} has no meaning: it "
+                'would divide by a mass that can be zero or negative. Use method="particles" or "picard".'
+            )
+
+
+def check_start(equation: Equation, outside: np.ndarray) -> None:
+    """Refuse a start outside the walls, from the share beyond each. A far tail is put on the wall."""
+    for event, share in zip(equation.events, outside, strict=True):
+        if share > _STRAY:
+            raise ModelError(
+                f"{share:.0%} of the initial law lies beyond the wall of {type(event).__name__}. Start "
+                "inside the walls: move initial, or fold it in with Transformed(law, lambda z, p: jnp.abs(z))."
+            )
 
 
 def without_gradient(equation: Equation) -> Equation:

@@ -17,14 +17,14 @@ from jaxmc._equation.plan import Plan, rungs
 from jaxmc._errors import ModelError, SolveError
 from jaxmc._hardware.hardware import Hardware
 from jaxmc._interactions.summary import take
-from jaxmc._methods.clouds import Clouds
+from jaxmc._methods.clouds import Clouds, Index
 from jaxmc._methods.coupled import run_coupled
 from jaxmc._methods.layout import fixed_layout, sizes_of
 from jaxmc._methods.memory import check_memory
 from jaxmc._methods.outcome import Outcome
 from jaxmc._methods.picard import run_picard
 from jaxmc._methods.pool import Held
-from jaxmc._methods.refusals import check_plan, without_gradient
+from jaxmc._methods.refusals import check_plan, check_start, without_gradient
 from jaxmc._methods.richardson import aligned, extrapolated
 from jaxmc._scheme.keys import key_words, seeds
 from jaxmc._scheme.probes import Expectation
@@ -92,12 +92,20 @@ def run_plan(equation: Equation, words: Words, plan: Plan, hardware: Hardware) -
     )
 
 
+@functools.partial(jax.jit, static_argnames="hardware")
+def _outside(equation: Equation, hardware: Hardware) -> Float[Array, " events"]:
+    plan, seed = Plan("particles", steps=1, particles=256, sampler="sobol"), seeds(key_words(0), np.arange(1))
+    layout = fixed_layout(plan, equation, hardware)
+    clouds = Clouds(equation, Expectation(), layout, sizes_of(plan, layout, np.arange(2.0)), take(seed, 0))
+    return clouds.mover.outside(clouds.mover.drawn(clouds.block(Index(0, 0), 0))[0])
+
+
 def simulate(model: Model, observable: Observable | None, plan: Plan, key: Any) -> Run:
     """One run of fixed sizes, as a pure function: it works under `jit`, `vmap`, `grad` and `jax.export`.
 
     New parameter values and keys reuse the compiled program. Gradients include the feedback
-    through the law; through `Absorb`, `Reset` and `Jumps` they are refused. Under common noise the run
-    follows one common path, which the key decides.
+    through the law; through `Absorb`, `Reset`, `Periodic` and `Jumps` they are refused. Under common noise
+    the run follows one common path, which the key decides.
 
     Args:
         model: the equation.
@@ -120,10 +128,14 @@ def simulate(model: Model, observable: Observable | None, plan: Plan, key: Any) 
             "simulate takes a fixed number of steps, so it needs a finite horizon. Set one, or use solve."
         )
     hardware = Hardware.holding((model, words))
-    run = run_plan(*jax.device_put((without_gradient(equation), words)), plan, hardware)
-    if not is_traced(run) and not run.finite:
+    equation, words = jax.device_put((without_gradient(equation), words))
+    if equation.events and not is_traced(outside := _outside(equation, hardware)):
+        check_start(equation, jax.device_get(outside))
+    run = run_plan(equation, words, plan, hardware)
+    if not is_traced(run) and not jax.device_get(run.finite):
         raise SolveError(
             f"This run of {plan.finest_steps} steps did not stay finite. Use more steps on the coarsest "
             "level or tamed=True; or call solve, which finds a plan that works or names the cause."
+            + "".join({f" It may be that {one.hazard}." for one in equation.events if one.hazard})
         )
     return run

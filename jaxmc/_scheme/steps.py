@@ -198,7 +198,7 @@ def _ito_terms(step: Step, centre: Array, own: Array) -> Array:
         return step.equation.diffusion(step.t, x, step.field(x), step.equation.params)  # type: ignore[misc]
 
     def along(j: Array | int) -> Array:
-        arm = root * kick(own, (others == j) * jnp.ones_like(step.dw), centre.shape)
+        arm = root * kick(own, jnp.asarray(others == j, float), centre.shape)
         plus, minus = sigma(centre + arm), sigma(centre - arm)
         pair = (jnp.minimum(others, j) * count + jnp.maximum(others, j)).astype(jnp.uint32)
         sign = jnp.where((mix(step.word + pair) >> 31 == 1) ^ (others < j), 1.0, -1.0)

@@ -5,28 +5,16 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxmc._errors import ModelError, SolveError
-from jaxmc._solver.problem import Problem
 from jaxmc._solver.running.pilot import FUNCTIONS, Pilot
 from jaxmc._solver.running.tally import Tally
 
 _ATTEMPTS = 256
-_STRAY = 0.01
 _EXPLODED = 1e4
 """A state this many times the size of the typical early one has run away."""
 
 
 def _shown(state: np.ndarray) -> str:
     return np.array2string(state, precision=3, threshold=6, separator=", ")
-
-
-def check_start(problem: Problem, seen: Pilot) -> None:
-    """Refuse a start outside the walls. A far tail that reaches past one is put on it."""
-    for event, share in zip(problem.equation.events, seen.outside, strict=True):
-        if share > _STRAY:
-            raise ModelError(
-                f"{share:.0%} of the initial law lies beyond the wall of {type(event).__name__}. Start inside "
-                "the walls: move initial, or fold it in with Transformed(law, lambda z, p: jnp.abs(z))."
-            )
 
 
 def failure(seen: Pilot, horizon: float, steps: int) -> Exception:

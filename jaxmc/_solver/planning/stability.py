@@ -7,17 +7,19 @@ import numpy as np
 
 from jaxmc._equation.plan import ITERATED
 from jaxmc._errors import SolveError
+from jaxmc._methods.refusals import check_start
 from jaxmc._solver.accuracy.biases import Cells, offers_grid
 from jaxmc._solver.accuracy.measured import Runs
 from jaxmc._solver.design import FEWEST_RUNGS, MOST_STEPS, Design, power_of_two
 from jaxmc._solver.options import Options
-from jaxmc._solver.planning.failures import check_start, failure, rare_failure
+from jaxmc._solver.planning.failures import failure, rare_failure
 from jaxmc._solver.planning.resolution import past_singularities, path_moves, states_part, tail_moves
 from jaxmc._solver.problem import Problem
 from jaxmc._solver.running.pilot import Pilot, pilot_program
 
 _PATIENT_STEPS = 1024
 """A fault that this many steps do not cure is the model's."""
+_COMMON_PATHS = 16
 _FIRST_RELAXATIONS = 14.6
 """The first run towards a stationary state lasts this many of the drift's time scales. A round number
 would record a periodic model always at one phase."""
@@ -49,7 +51,7 @@ class Stabiliser:
         steps = 16
         while horizon not in self._pilots:
             seen = self._run_pilot(horizon, steps, 0)
-            check_start(self.problem, seen)
+            check_start(self.problem.equation, seen.outside)
             failed, overshoot = seen.reached < steps, _bulk_overshoot(seen)
             if failed and (steps >= _PATIENT_STEPS * (1 + 15 * (overshoot > 1)) or not seen.reached):
                 raise failure(seen, horizon, steps)
@@ -67,10 +69,23 @@ class Stabiliser:
     def pilot(self, horizon: float) -> Pilot:
         return self._piloted(horizon)[0]
 
+    def clouds(self, horizon: float) -> np.ndarray:
+        """Where particles go, by time. Under common noise one system shows only one of the paths."""
+        more = range(1, _COMMON_PATHS if self.problem.equation.traits.common_noises else 1)
+        steps = max(16, power_of_two(2 * self._piloted(horizon)[1]))
+        pilots = [self.pilot(horizon), *(self._run_pilot(horizon, steps, attempt) for attempt in more)]
+        return np.concatenate([one.clouds for one in pilots if not one.faults.any()], 1)
+
     def relaxation_time(self) -> float:
-        """A first guess at how long the model takes to settle. A drift that does not change gives no clue."""
-        rate = self._piloted(1.0)[1]
-        return _FIRST_RELAXATIONS / (rate if rate > 1e-6 else 4.0)
+        """A first guess at how long the model takes to settle. A drift that does not change gives no clue.
+
+        Noise that stirs the cloud much faster than the drift acts shortens the guess, but never so far that
+        a trend on the drift's own time scale would not show.
+        """
+        seen, rate = self._piloted(1.0)
+        moves = np.square(np.diff(seen.clouds, axis=0)).mean(1).sum(0)
+        stirring = float(np.nan_to_num(moves / seen.clouds[-1].var(0) / 2).min())
+        return _FIRST_RELAXATIONS / (max(rate, min(stirring, 16 * rate)) if rate > 1e-6 else 4.0)
 
     def _resolving_steps(self, design: Design) -> int:
         return power_of_two(self._piloted(design.horizon)[1])

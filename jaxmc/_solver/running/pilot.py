@@ -95,9 +95,7 @@ def _pilot(hardware: Hardware, equation: Equation, seed: Seed, steps: Array, hor
         return Pilot(clouds, overshoots, reached, faults, jnp.moveaxis(x, -1, 0), seen.outside), new
 
     states, clocks = mover.drawn(block)
-    outside = jnp.array(
-        [jax.vmap(event.outside, -1)(states).astype(float).mean() for event in equation.events], float
-    )
+    outside = mover.outside(states)
     first = mover.begun(states, clocks)
     clouds, overshoots = (
         jnp.tile(rows(first.at.x)[None], (SNAPSHOTS + 1, 1, 1)),
