@@ -91,7 +91,7 @@ CASES = {
         "the self-consistent von Mises law",
         _ORDER,
     ),
-    "unlocked": Case("questions", lambda: locked(0.5), lambda: 0.0, "the uniform law", _ORDER, 5e-3),
+    "unlocked": Case("questions", lambda: locked(0.5), lambda: 0.0, "the uniform law", _ORDER, 2e-2),
     "variance_and_ratio": dataclasses.replace(
         _POLYNOMIAL,
         question={

@@ -48,7 +48,7 @@ class Problem:
                 "solve chooses its sizes on the host, so it cannot run under jit, grad or vmap. "
                 "Solve once, then transform jaxmc.simulate(model, observable, solution.plan, key)."
             )
-        question = question_of(float(equation.horizon), times)
+        question = question_of(equation, times)
         if isinstance(question, Times):
             equation = equation.replace(horizon=np.asarray(question.times[-1], equation.horizon.dtype))
         return cls(equation, question, tolerance, np.asarray(key_words(key)), Hardware.of(devices).tuned)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxmc._equation.equation import Equation
 from jaxmc._errors import ModelError
 from jaxmc._methods.layout import RECORDS
 from jaxmc._tracing.structure import Structure
@@ -138,14 +139,17 @@ def window(paths: Paths, halvings: int) -> Paths:
 class Stationary(Question):
     """In the long run: the average over the second half of a run, whose length the solver finds."""
 
-    records = 256
+    records: int = 256
     fewest_steps = 8
 
     def held(self, paths: Paths) -> Paths:
         return window(paths, 0).mean(0, keepdims=True)
 
 
-def question_of(horizon: float, times: object = None) -> Question:
+def question_of(equation: Equation, times: object = None) -> Question:
     if times is not None:
         return Times.of(times)
-    return Stationary() if math.isinf(horizon) else Final()
+    if not math.isinf(equation.horizon):
+        return Final()
+    # A flux is noisy from one step to the next, so its average should skip few of them.
+    return Stationary(1024) if any(one.needs_losses for one in equation.interactions) else Stationary()

@@ -33,8 +33,8 @@ class Bias(abc.ABC):
     name: ClassVar[str]
     share: ClassVar[float | None]
     """Of the tolerance, above which it is refined. None if it falls as particles are added."""
-    comes_first: ClassVar[bool] = False
-    """Whether the other biases mean little until this one is small."""
+    precedence: ClassVar[float] = 0.0
+    """If not 0, it is refined alone: as soon as its excess, times this, is the largest."""
 
     def applies(self, problem: Problem, design: Design) -> bool:
         return True
@@ -109,15 +109,18 @@ class Particles(Bias):
         )
         return [part, part._replace(second_half=True)] if cancels else [part]
 
-    def measure(self, runs: Runs, column: Column) -> Measured:
-        design, rate = runs.design, self.rate(runs.problem)
-        rung, parts = self.rung(runs.problem, design), self.companions(runs.problem, design)
+    def of_light_runs(self, runs: Runs) -> Measured:
+        rung, parts = self.rung(runs.problem, runs.design), self.companions(runs.problem, runs.design)
         ratio = rung.plan.particles[0][0] / parts[0].plan.particles[0][0]
+        return Measured.of(runs.change(rung, parts)).times(1 / (ratio ** self.rate(runs.problem) - 1))
+
+    def measure(self, runs: Runs, column: Column) -> Measured:
+        design = runs.design
         # Only the heavy run's bias is left if the light runs cancel.
         rows = (design.heavy_job.plan.particles[-1], design.ladder[0].plan.particles[-1])
         left = max(light / heavy for heavy, light in zip(*rows, strict=False))
         left = 1.0 if column.terms or design.anchor else left
-        return Measured.of(runs.change(rung, parts)).times(left**rate / (ratio**rate - 1))
+        return self.of_light_runs(runs).times(left ** self.rate(runs.problem))
 
 
 def offers_grid(problem: Problem, resolution: int = 0) -> bool:
@@ -161,7 +164,7 @@ class Cells(Bias):
 class Iterations(Bias):
     """Of stopping the Picard iteration. A run with fewer iterations shows it."""
 
-    name, share, comes_first = "iterations", 0.25, True
+    name, share, precedence = "iterations", 0.25, math.inf
 
     def applies(self, problem: Problem, design: Design) -> bool:
         return design.method in ITERATED

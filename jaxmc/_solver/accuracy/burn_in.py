@@ -24,7 +24,9 @@ def _trend(runs: Runs) -> tuple[np.ndarray, np.ndarray]:
     second, third, fourth = (part.mean(0) for part in (window(paths, 1), *np.split(window(paths, 0), 2)))
     last, before = Measured.of(fourth - third), Measured.of(third - second)
     rounding = 64 * np.finfo(runs.problem.equation.horizon.dtype).eps * np.abs(paths).max((0, 1))
-    sure = np.where(last.size > _SURE * last.noise + rounding, last.size, 0)
+    # A finite system's bias can have a trend of its own, which more particles remove.
+    finite_size = Particles().of_light_runs(runs).clear[-1] / 2
+    sure = np.where(last.size > _SURE * last.noise + rounding + finite_size, last.size, 0)
     return sure, np.maximum(before.size / np.maximum(last.size, 1e-300), 1.001)
 
 
@@ -48,7 +50,7 @@ def _swing(runs: Runs) -> np.ndarray:
 class BurnIn(Bias):
     """The run's own earlier part shows it."""
 
-    name, share, comes_first = "burn-in", 0.25, True
+    name, share, precedence = "burn-in", 0.25, 2.0
 
     def applies(self, problem: Problem, design: Design) -> bool:
         return isinstance(problem.question, Stationary)

@@ -62,6 +62,17 @@ def ratios(later: Measured, earlier: Measured, rounding: float = 0.0) -> tuple[f
     return least, (before + 2 * before_noise) / sure if sure > 0 else np.inf
 
 
+def _shrinks(changes: Sequence[Measured], full: float, rounding: float) -> bool:
+    """Whether the finest change that stands out from the noise is followed by one about `full` times smaller."""
+    for later, earlier in itertools.pairwise(changes):
+        (size, noise), (before, before_noise) = later.norms(), earlier.norms()
+        if before > 3 * before_noise + rounding:
+            return size - noise <= _ORDER_SLACK * before / full
+        if size > 3 * noise + rounding:
+            break
+    return False
+
+
 def _remaining(
     column: Sequence[Paths], order: int, plain: bool, trust: Trust, rounding: float
 ) -> tuple[Measured, float, bool]:
@@ -72,20 +83,20 @@ def _remaining(
     would give at the pace seen until then, and a change of sign is trusted for first order only.
     """
     changes = [fine - coarse for fine, coarse in itertools.pairwise(column)]
-    last, before, *older = map(Measured.of, changes)
+    measured = last, before, *older = list(map(Measured.of, changes))
     full, slow = 2.0**order, min(2.0, trust.unseen)
     pace = min(max(ratios(before, older[0], rounding)[1], slow), full) if older else full
     least, most = ratios(last, before, rounding)
     if most < 4 * full and np.vdot(changes[0][-1].mean(0), changes[1][-1].mean(0)) < 0:
         pace = max(slow, pace / 2)
-    (size, noise), (earlier, earlier_noise) = last.norms(), before.norms()
-    on_pace = max(size - noise, earlier / pace) <= _ORDER_SLACK * earlier / full
-    pace = min(pace, trust.most)
-    decay = min(max(most, _SLOWEST_DECAY), pace, _FASTEST_DECAY[order], max(least, trust.unseen))
+    on_pace = full <= _ORDER_SLACK * pace and _shrinks(measured, full, rounding)
+    # A column is reached only if the one before showed its full order, which speaks against order ½.
+    pace, unseen = min(pace, trust.most), trust.unseen if plain else max(trust.unseen, 2.0)
+    decay = min(max(most, _SLOWEST_DECAY), pace, _FASTEST_DECAY[order], max(least, unseen))
     change = np.maximum(last.size, before.size / pace)
     # The plain runs are used when no order shows through the noise, and then the noise may hide bias.
     bias = Measured(np.hypot(change, last.noise) if plain else change, last.noise).times(1 / (decay - 1))
-    return bias, full if trust.is_smooth else decay, on_pace and earlier > 3 * earlier_noise + rounding
+    return bias, full if trust.is_smooth else decay, on_pace
 
 
 def columns(ladder: Sequence[Paths], order: int, trust: Trust, rounding: float) -> list[Column]:

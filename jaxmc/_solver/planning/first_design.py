@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from jaxmc._equation.plan import ITERATED
 from jaxmc._errors import ModelError
 from jaxmc._interactions.grid import Grid
@@ -16,7 +18,7 @@ from jaxmc._solver.planning.stability import Stabiliser
 from jaxmc._solver.problem import Problem
 from jaxmc._solver.questions import Stationary
 from jaxmc._solver.running.batch import compile_job
-from jaxmc._solver.running.pilot import misfit_program
+from jaxmc._solver.running.pilot import SNAPSHOTS, misfit_program
 
 _MOST_ITO_NOISES = 4
 _GRID_MISFIT = 0.1
@@ -49,15 +51,22 @@ def _sized(problem: Problem, design: Design) -> Design:
     return design if small else design.with_particles(first_block(plan))
 
 
+def _around(problem: Problem, clouds: np.ndarray, horizon: float) -> Grid:
+    grid = Grid.around(clouds)
+    for interaction in problem.equation.interactions:
+        grid = interaction.fitted(grid, clouds, horizon)
+    return grid
+
+
 def _fitted(problem: Problem, design: Design, stabiliser: Stabiliser) -> Design:
     """On the coarsest grid around a pilot run that agrees roughly with the direct sum."""
-    unit = (1.0,) * math.prod(problem.equation.traits.state)
+    size = math.prod(problem.equation.traits.state)
     # The programs need only the grid's shape, so they can compile while the pilot does.
-    stand_in = Grid(unit, unit, unit, unit)
+    stand_in = _around(problem, np.zeros((SNAPSHOTS + 1, 1, size)), 1.0)
     misfit = misfit_program(problem, stand_in)
     compile_job(problem, _sized(problem, design.replace(grid=stand_in)).heavy_job)
     design, seen = stabiliser.resolved(design), stabiliser.pilot(design.horizon)
-    grid = Grid.around(seen.clouds)
+    grid = _around(problem, stabiliser.clouds(design.horizon), design.horizon)
     while offers_grid(problem, grid.resolution) and misfit(grid, seen) > _GRID_MISFIT:
         grid = grid.replace(resolution=grid.resolution + 1)
         misfit = misfit_program(problem, grid)

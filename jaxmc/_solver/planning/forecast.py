@@ -1,5 +1,6 @@
 """The cheapest particles and replicates that would bring an assessment within a target."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -45,6 +46,8 @@ class _Outlook(NamedTuple):
     """The variance of each rung."""
     gaps: np.ndarray
     """The variance of the extrapolated light runs less each rung."""
+    calming: float
+    """The factor by which twice the steps change the variance of a difference between rungs."""
     boost: float
     """The variance of the heavy run over that of its rung."""
     biases: dict[str, tuple[float, float]]
@@ -61,19 +64,22 @@ def _outlook(now: Assessment) -> _Outlook:
     for source, bias in now.biases.items():
         clear = float(bias.clear[-1].max())
         biases[source.name] = (clear, float(bias.bound[-1].max()) - clear)
-    return _Outlook(now.design, variance_of(now.column.values), rungs, gaps, boost, biases)
+    changes = [variance_of(fine - coarse) for fine, coarse in itertools.pairwise(now.runs.ladder[:5])]
+    calming = np.clip((changes[0] / max(changes[-1], 1e-300)) ** (1 / (len(changes) - 1)), 0.5, 1.0)
+    return _Outlook(now.design, variance_of(now.column.values), rungs, gaps, calming, boost, biases)
 
 
 def _with_twice_the_steps(outlook: _Outlook, pace: float, any_anchor: bool) -> _Outlook:
-    """The bias falls at the column's pace, and differences between runs have half the variance."""
-    (clear, noise), top = outlook.biases["steps"], outlook.rungs[0]
+    """The bias falls at the column's pace, and differences between runs get quieter as they have so far."""
+    (clear, noise), top, calming = outlook.biases["steps"], outlook.rungs[0], outlook.calming
     return _Outlook(
         design=outlook.design.with_more_steps(keeping_heavy=any_anchor),
-        variance=(outlook.variance + top) / 2,
+        variance=top + (outlook.variance - top) * calming,
         rungs=np.append(top, outlook.rungs),
-        gaps=np.append(outlook.gaps[0] / 2, outlook.gaps + outlook.gaps[0] / 4),
+        gaps=np.append(outlook.gaps[0] * calming, outlook.gaps + outlook.gaps[0] * calming / 2),
+        calming=calming,
         boost=outlook.boost,
-        biases=outlook.biases | {"steps": (clear / pace, noise / 2)},
+        biases=outlook.biases | {"steps": (clear / pace, noise * calming)},
     )
 
 
@@ -166,7 +172,7 @@ def towards(problem: Problem, design: Design, goal: Design) -> Design:
     if (goal.light, goal.heavy) == (design.light, design.heavy):
         # More replicates waste nothing, so they go at most half of a long way before another look.
         replicates = min(goal.replicates, max(goal.replicates // 2, design.replicates * 3 // 2))
-        replicates = min(max(replicates, design.replicates * 9 // 8), design.replicates * _LEAP_AND_LOOK)
+        replicates = min(max(replicates, design.replicates * 5 // 4), design.replicates * _LEAP_AND_LOOK)
         if problem.equation.traits.common_noises and replicates > GROUPS:
             # Each group's common paths are Sobol points, which are most even in powers of two.
             replicates = max(power_of_two(replicates), 2 * power_of_two(design.replicates / 1.4))

@@ -32,9 +32,10 @@ def _clear(now: Assessment) -> dict[Bias, float]:
 def _finer(now: Assessment, tol: float, any_anchor: bool) -> Design:
     """Less of each bias that is over its share, or else of the one that is nearest to it."""
     excess = {bias: size / ((bias.share or 1) * tol) for bias, size in _clear(now).items()}
-    chosen = [bias for bias, ratio in excess.items() if ratio >= min(1, max(excess.values()))]
-    design = now.design
-    for bias in [bias for bias in chosen if bias.comes_first][:1] or chosen[::-1]:
+    largest = max(excess.values())
+    chosen = [bias for bias, ratio in excess.items() if ratio >= min(1, largest)]
+    design, alone = now.design, [bias for bias in chosen if bias.precedence * excess[bias] >= largest]
+    for bias in alone[:1] or [bias for bias in chosen[::-1] if not bias.precedence]:
         design = bias.refined(now.runs.problem, design, any_anchor)
     return design
 
