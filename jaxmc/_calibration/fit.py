@@ -9,11 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxmc._calibration.linearisation import DIFFERENCE, Linearisation
+from jaxmc._calibration.linearisation import Linearisation
 from jaxmc._calibration.observations import Observations
 from jaxmc._calibration.optimisers import Stepper
 from jaxmc._calibration.parameters import Parameters
-from jaxmc._calibration.predictor import Predictor
+from jaxmc._calibration.predictor import Predictor, Solved
 from jaxmc._errors import SolveError
 from jaxmc._solver.problem import Problem
 from jaxmc._tracing.values import float_type
@@ -21,6 +21,8 @@ from jaxmc._tracing.values import float_type
 _MOST_ANCHORS, _MOST_TRIALS, _MOST_BOOST = 16, 100, 64
 _LIGHT_REPLICATES = 12
 _ANY_ERROR = 1e30
+_DIFFERENCE, _WIDE_DIFFERENCE = 0.025, 0.1
+"""Shares of a parameter's size. Paths on shared noise part at a wall or a jump, so a short one is noisy."""
 _ROUGH = 0.02
 """Whatever the parameters need, the observed curves are right to this share of their size."""
 _NEAR_ZERO = 0.1
@@ -43,6 +45,8 @@ def _decrease(point: Linearisation, trial: Linearisation, step: np.ndarray) -> f
 class Fit:
     """One calibration. After `run`, `point` is where it ended, and `errors` its numerical errors there."""
 
+    solved: Solved
+
     def __init__(
         self,
         problem: Problem,
@@ -58,6 +62,7 @@ class Fit:
         self.predictor = Predictor(problem, parameters, data, lambda: report(*self._progress))
         self._floor = _NEAR_ZERO * np.where(parameters.start != 0, np.abs(parameters.start), 1.0)
         self._boost = 1
+        self.paths_part = not all(event.differentiable for event in problem.equation.events)
         self.losses: list[float] = []
 
     @property
@@ -79,12 +84,14 @@ class Fit:
             return self._factors * (self.predictor.observed(self.curves(at)) - self.data.values)
 
         size, own = np.maximum(np.abs(vector), self._floor), residuals(vector)
-        low, high = map(np.diag, self.parameters.within(vector, DIFFERENCE * size, DIFFERENCE * size))
+        difference = _WIDE_DIFFERENCE if self.paths_part else _DIFFERENCE
+        low, high = map(np.diag, self.parameters.within(vector, difference * size, difference * size))
         slopes = [
             (residuals(vector + up) - residuals(vector + down)) / (up - down).sum()
             for down, up in zip(low, high, strict=True)
         ]
-        return Linearisation(vector, size, own, np.stack(slopes, -1) * size, self.parameters, self.data)
+        jacobians = np.stack(slopes, -1) * size
+        return Linearisation(vector, size, own, jacobians, difference, self.parameters, self.data)
 
     def _anchored(self, vector: np.ndarray) -> Linearisation:
         """Take the offset and the scales from the latest solve."""

@@ -9,9 +9,6 @@ from jaxmc._calibration.observations import Observations
 from jaxmc._calibration.optimisers import box_minimum
 from jaxmc._calibration.parameters import Parameters
 
-DIFFERENCE = 0.025
-"""The step of a central difference, as a share of the parameter's size."""
-
 _SIGNIFICANT = 4.0**2
 """A squared signal counts if it is this many times the variance of its estimate."""
 _FAINT = 1e-4
@@ -35,6 +32,8 @@ class Linearisation:
     """By replicate and observation."""
     jacobians: np.ndarray
     """By replicate, observation and parameter."""
+    difference: float
+    """The step of the central differences that gave them."""
     parameters: Parameters
     data: Observations
 
@@ -64,7 +63,7 @@ class Linearisation:
         mean, noise = self.jacobians.mean(0), self._jacobian_noise
         lengths = np.sqrt(np.diag(mean.T @ mean + noise))
         unit = np.diag(1 / np.where(lengths > 0, lengths, 1.0))
-        blur = unit @ noise @ unit + (DIFFERENCE**2 / 4) ** 2 * np.eye(len(unit))
+        blur = unit @ noise @ unit + (self.difference**2 / 4) ** 2 * np.eye(len(unit))
         whiten = unit @ np.linalg.inv(np.linalg.cholesky(blur)).T
         _, ratios, directions = np.linalg.svd(np.linalg.qr(mean @ whiten).R)
         return np.linalg.qr(whiten @ directions[(ratios**2 > _SIGNIFICANT).sum() :].T).Q

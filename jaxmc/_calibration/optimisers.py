@@ -58,7 +58,8 @@ def repeated(optimizer: Any) -> Stepper:
 
     def stepper(gradient: np.ndarray, root: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         unit = np.linalg.norm(root, 2)
-        with jax.transfer_guard("allow"):
+        # Optax's own arithmetic mixes integers and floats.
+        with jax.transfer_guard("allow"), jax.numpy_dtype_promotion("standard"):
             step = descend(-np.linalg.solve(root.T, gradient) / unit, root / unit, low, high)
             return np.clip(np.asarray(step, float), low, high)
 

@@ -73,7 +73,7 @@ def _smooth_miss(fit: Fit) -> float:
     residuals = point.unexplained(point.residuals.mean(0))
     squares = np.bincount(columns, residuals**2)[columns] / np.bincount(columns)[columns]
     noise = np.sqrt(squares) * np.random.default_rng(0).standard_normal((_DRAWS, len(columns)))
-    draws, left, miss = np.vstack([residuals, point.unexplained(noise)]), 0.0, 0.0
+    draws, left, miss = np.vstack([residuals, point.unexplained(noise)]), np.zeros(_DRAWS + 1), 0.0
     for own in (columns == column for column in np.unique(columns)):
         times = fit.data.times[own] / fit.predictor.knots[-1]
         terms = max(0, min(len(set(times)) - 1, 4 + len(times) // 10, 12))
@@ -119,7 +119,7 @@ def judge(fit: Fit) -> Verdict:
         if not point.free.all():
             remarks.append(f"A bound holds {_listed(fit, ~point.free)}. The standard errors ignore bounds.")
     jumps = any(one.jumps("x") for one in functions_in((equation.drift, equation.observable)))
-    if jumps or not all(event.differentiable for event in equation.events):
+    if jumps or fit.paths_part:
         remarks.append("Derivatives are finite differences on shared noise, so they see this model's jumps.")
     failures = list(filter(None, failures))
     return Verdict(errors, numerical, not failures, failures + doubts, remarks)

@@ -27,32 +27,32 @@ def assert_recovers(fit, **truth):
 @dataclasses.dataclass(frozen=True)
 class Rates:
     level: float
-    common: float
+    noise: float
     label: str = "rates"
 
 
 SHARED = jaxmc.Model(
     drift=lambda t, x, m, p: p.level - m,
-    diffusion=0.5,
-    common_diffusion=lambda t, x, m, p: p.common,
+    diffusion=lambda t, x, m, p: p.noise,
+    common_diffusion=0.1,
     interaction=jaxmc.Moments(lambda x, p: x),
     initial=0.0,
     horizon=math.inf,
-    params=Rates(level=2, common=0.25),
+    params=Rates(level=2, noise=0.5),
     observable=lambda t, x, m, p: {"wave": jnp.exp(1j * x.astype(complex)), "field": m + t},
 )
 MEAN = 1 - np.exp(-TIMES)
-VARIANCE = 0.25 * TIMES + 0.25 * (1 - np.exp(-2 * TIMES)) / 2
+VARIANCE = TIMES + 0.1**2 * (1 - np.exp(-2 * TIMES)) / 2
 DATA = {"field": MEAN + TIMES, "wave": np.exp(1j * MEAN - VARIANCE / 2)}
 
 
 def shared(data, model=SHARED, **options):
-    return jaxmc.calibrate(model, None, TIMES, data, fit=["level", "common"], key=0, tol=0.02, **options)
+    return jaxmc.calibrate(model, None, TIMES, data, fit=["level", "noise"], key=0, tol=0.02, **options)
 
 
 def test_a_dict_with_a_complex_entry_keeps_its_structure_under_common_noise():
     fit = shared(DATA)
-    assert_recovers(fit, level=1.0, common=0.5)
+    assert_recovers(fit, level=1.0, noise=1.0)
     assert fit.params == Rates(**fit.values)
     assert fit.model.horizon == math.inf
     for name, values in DATA.items():
@@ -61,9 +61,9 @@ def test_a_dict_with_a_complex_entry_keeps_its_structure_under_common_noise():
 
 
 def test_a_series_of_parameters_and_a_frame_of_data_are_read_by_name():
-    model = SHARED.replace(params=pd.Series({"level": 2.0, "common": 0.25}))
+    model = SHARED.replace(params=pd.Series({"level": 2.0, "noise": 0.5}))
     fit = shared(pd.DataFrame(DATA), model, errors={"wave": 1e-3, "field": [1e-3, 2e-3, 3e-3]})
-    assert_recovers(fit, level=1.0, common=0.5)
+    assert_recovers(fit, level=1.0, noise=1.0)
     pd.testing.assert_series_equal(fit.params, pd.Series(fit.values))
 
 
