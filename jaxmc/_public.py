@@ -12,8 +12,9 @@ from jaxmc._equation.plan import Plan
 from jaxmc._errors import ConvergenceWarning, ModelError, SolveError
 from jaxmc._events.jumps import Jumps
 from jaxmc._events.walls import Absorb, Periodic, Reflect, Reset
-from jaxmc._interactions.conditional import Conditional, Density
+from jaxmc._interactions.conditional import Conditional
 from jaxmc._interactions.convolution import Convolution
+from jaxmc._interactions.density import Density
 from jaxmc._interactions.flux import Flux
 from jaxmc._interactions.kernel import Kernel
 from jaxmc._interactions.moments import Moments

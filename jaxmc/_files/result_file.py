@@ -36,6 +36,9 @@ class _Grid(_Stored):
     span: tuple[float, ...]
     reach: tuple[float, ...]
     resolution: int
+    widening: float = 1.0
+    track: tuple[tuple[float, ...], ...] | None = None
+    landmarks: tuple[tuple[float, ...], ...] | None = None
 
 
 class _Plan(_Stored):

@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple, Self
 
+import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxmc._hardware.hardware import Hardware
@@ -25,6 +26,8 @@ class Setting(NamedTuple):
     hardware: Hardware
     periods: tuple[tuple[Array, Array] | None, ...]
     """By component, the ends of the interval on which it wraps round."""
+    walls: tuple[tuple[tuple[Array, Array], ...], ...]
+    """By component, the ends of each interval in which walls hold it."""
 
 
 class Cloud(NamedTuple):
@@ -74,6 +77,8 @@ class Interaction(Part, abc.ABC):
     checks_grid: ClassVar[bool] = False
     """Whether to compare a grid with that sum. Two grids that both miss a narrow kernel agree with each other."""
     needs_losses: ClassVar[bool] = False
+    needs_probability: ClassVar[bool] = False
+    """Whether m has no meaning for a signed measure."""
     singularity: ClassVar[Singularity | None] = None
 
     def frozen(self, tracer: Tracer) -> Self:
@@ -101,6 +106,10 @@ class Interaction(Part, abc.ABC):
     def grid_cells(self, state: tuple[int, ...]) -> tuple[int, ...]:
         """Cells per axis at each grid resolution on offer, coarsest first."""
         return ()
+
+    def fitted(self, grid: Grid, clouds: Float[np.ndarray, "times n d"], horizon: float) -> Grid:
+        """The grid with whatever else this interaction needs, from clouds at even times."""
+        return grid
 
     def on_grid(self, state: tuple[int, ...], grid: Grid | None) -> bool:
         """Whether this interaction uses `grid`. Past its finest resolution it sums directly."""

@@ -4,14 +4,23 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+from numpy.typing import ArrayLike
 
 from jaxmc._hardware.hardware import Hardware
+
+
+class Rows(tuple):
+    """A table of numbers that can be hashed, and that JAX takes for one array."""
+
+    @classmethod
+    def of(cls, table: ArrayLike) -> "Rows":
+        return cls(map(tuple, np.asarray(table, float).tolist()))
 
 
 @jax.tree_util.register_dataclass
@@ -21,7 +30,9 @@ class Grid:
 
     They are nearly even within `scale` of the centre and thin out geometrically beyond it, so a
     heavy tail costs few cells. A particle beyond `reach` keeps its mass and counts as standing
-    there. Each field has one entry per component of the state.
+    there. These four fields have one entry per component of the state.
+
+    An interaction that needs other nodes keeps them here too, so that one `resolution` refines them all.
     """
 
     centre: tuple[float, ...]
@@ -29,6 +40,18 @@ class Grid:
     span: tuple[float, ...]
     reach: tuple[float, ...]
     resolution: int = dataclasses.field(default=0, metadata={"static": True})
+    widening: float = dataclasses.field(default=1.0, repr=False)
+    """2 in a degraded grid."""
+    track: Rows | None = dataclasses.field(default=None, repr=False, hash=False)
+    """Where the law stands at each of some times, for nodes that follow it. See `frames.py`."""
+    landmarks: Rows | None = dataclasses.field(default=None, repr=False, hash=False)
+    """Scattered states, which take the place of nodes in many dimensions. See `landmarks.py`."""
+
+    def __post_init__(self) -> None:
+        # As read from a file.
+        vars(self).update(
+            {n: Rows(rows) for n in ("track", "landmarks") if type(rows := vars(self)[n]) is tuple}
+        )
 
     @classmethod
     def around(cls, points: Float[np.ndarray, "times n d"]) -> "Grid":
@@ -49,13 +72,12 @@ class Grid:
     def refined(self) -> "Grid":
         """The next resolution, with about twice the range."""
         span = tuple(u + math.log(2) for u in self.span)
-        return Grid(self.centre, self.scale, span, span, self.resolution + 1)
+        return self.replace(span=span, reach=span, resolution=self.resolution + 1)
 
     def degraded(self) -> "Grid":
         """Cells of twice the width and half the range, to measure what the grid does to an answer."""
-        return dataclasses.replace(
-            self, span=tuple(2 * u for u in self.span), reach=tuple(u - math.log(2) for u in self.reach)
-        )
+        span, reach = tuple(2 * u for u in self.span), tuple(u - math.log(2) for u in self.reach)
+        return self.replace(span=span, reach=reach, widening=2.0)
 
     def axis(self, component: int, cells: int) -> "Axis":
         """The grid along one component."""
@@ -75,6 +97,17 @@ _limited_asinh.defjvps(
 )
 
 
+class Nodes(Protocol):
+    """Nodes along one component."""
+
+    @property
+    def cells(self) -> int:
+        """How many there are."""
+
+    def locate(self, x: Array, hardware: Hardware) -> tuple[Int[Array, "..."], Float[Array, "..."]]:
+        """The node at or below x, and how far x is towards the next."""
+
+
 class Axis(NamedTuple):
     """One axis of a grid."""
 
@@ -89,10 +122,13 @@ class Axis(NamedTuple):
         offsets = xp.arange(self.cells, dtype=float) - (self.cells - 1) / 2
         return self.centre + self.scale * xp.sinh(offsets * self.step)
 
-    def locate(self, x: Array, hardware: Hardware) -> tuple[Int[Array, "..."], Float[Array, "..."]]:
-        """The node at or below x, and how far x is towards the next."""
+    def place(self, x: Array) -> Array:
+        """In cells from the first node."""
         z = (x - self.centre) * (1 / self.scale)
-        place = hardware.stored(_limited_asinh(z, self.reach) * (1 / self.step) + (self.cells - 1) / 2)
+        return _limited_asinh(z, self.reach) * (1 / self.step) + (self.cells - 1) / 2
+
+    def locate(self, x: Array, hardware: Hardware) -> tuple[Int[Array, "..."], Float[Array, "..."]]:
+        place = hardware.stored(self.place(x))
         below = jnp.floor(place)
         return jnp.clip(below.astype(jnp.int32), 1, self.cells - 3), place - below
 
@@ -112,7 +148,7 @@ def cubic(s: Array) -> dict[int, Array]:
 
 
 def _stencil(
-    axes: Sequence[Axis], rule: Rule, point: Sequence[Array], hardware: Hardware
+    axes: Sequence[Nodes], rule: Rule, point: Sequence[Array], hardware: Hardware
 ) -> tuple[Array, dict[int, Array]]:
     """The flat index of the cell that holds a point, and the weights of nodes by flat offset from it."""
     strides = [math.prod(axis.cells for axis in axes[i + 1 :]) for i in range(len(axes))]
@@ -131,17 +167,25 @@ _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indice
 
 
 def deposit(
-    axes: Sequence[Axis], rule: Rule, cloud: Sequence[Array], mass: Array, hardware: Hardware
+    axes: Sequence[Nodes], rule: Rule, cloud: Sequence[Array], mass: Array, hardware: Hardware
 ) -> Array:
-    """The mass at each node, flattened, of a cloud given as one array per axis."""
+    """The mass at each node, flattened, of a cloud given as one array per axis.
+
+    A particle may carry several masses, along leading axes. In the result they follow the nodes.
+    """
     index, weights = _stencil(axes, rule, cloud, hardware)
-    empty = jnp.zeros((math.prod(axis.cells for axis in axes), len(weights)), mass.dtype)
-    by_cell = empty.at[index].add(jnp.stack([mass * w for w in weights.values()], -1), **_IN_BOUNDS)
-    return sum((jnp.roll(by_cell[:, j], offset) for j, offset in enumerate(weights)), empty[:, 0])
+    nodes, rows = math.prod(axis.cells for axis in axes), mass.reshape(-1, mass.shape[-1])
+    shares = jnp.concatenate([rows.T * w[:, None] for w in weights.values()], -1)
+    by_cell = jnp.zeros((nodes, shares.shape[-1]), mass.dtype).at[index].add(shares, **_IN_BOUNDS)
+    parts = [
+        jnp.roll(part, offset, 0)
+        for part, offset in zip(jnp.split(by_cell, len(weights), 1), weights, strict=True)
+    ]
+    return sum(parts[1:], parts[0]).reshape(nodes, *mass.shape[:-1])
 
 
 def interpolate(
-    axes: Sequence[Axis], rule: Rule, table: Array, point: Sequence[Array], hardware: Hardware
+    axes: Sequence[Nodes], rule: Rule, table: Array, point: Sequence[Array], hardware: Hardware
 ) -> Array:
     """The value at one point of a table whose first axis runs over the flattened nodes."""
     index, weights = _stencil(axes, rule, point, hardware)

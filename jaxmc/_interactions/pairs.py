@@ -18,7 +18,7 @@ def whole_cloud(cloud: Cloud) -> Summary:
     return Summary(cloud.masses[None], cloud.states.reshape(-1, len(cloud.masses)))
 
 
-def _by_source(cloud: Summary, t: Array) -> Summary:
+def by_source(cloud: Summary) -> Summary:
     """By slot and source. An empty place stands on an occupied one, where the kernel is known to be defined."""
     assert cloud.sites is not None
     mass, sites = (array.swapaxes(1, 2) for array in (cloud.mass, cloud.sites))
@@ -54,4 +54,4 @@ def pair_operator(term: Callable[[Array, Array], Array], setting: Setting) -> Op
 
         return jax.lax.scan(add_block, nothing, cloud)[0]
 
-    return Operator(whole_cloud, evaluate, _by_source)
+    return Operator(whole_cloud, evaluate, lambda cloud, t: by_source(cloud))

@@ -76,7 +76,7 @@ def one_of(value: Any, choices: Iterable[str], name: str) -> str:
     raise ModelError(f"Unknown {name} {value!r}.{guess} The choices are: {', '.join(names)}.")
 
 
-def chosen_component(component: int | None, state: tuple[int, ...], who: str) -> int:
+def chosen_component(component: int | None, state: tuple[int, ...], who: str, name: str = "component") -> int:
     """The index that `component` means in a state of this shape."""
     size = state[0] if state else 1
     if component is None and size == 1:
@@ -84,7 +84,7 @@ def chosen_component(component: int | None, state: tuple[int, ...], who: str) ->
     if component is None or not hasattr(component, "__index__") or not -size <= component < size:
         raise ModelError(
             f"{who} works on one component of the state, which has {size}, but got "
-            f"component={component!r}. Pass a component from 0 to {size - 1}."
+            f"{name}={component!r}. Pass a component from 0 to {size - 1}."
         )
     return int(component) % size
 

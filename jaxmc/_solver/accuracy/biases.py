@@ -97,8 +97,8 @@ class Particles(Bias):
         return 0.5 if statistic is not None and statistic.rough("mean") else 1.0
 
     def rung(self, problem: Problem, design: Design) -> Job:
-        """A flux is noisier the shorter the steps are."""
-        feels_steps = any(one.needs_losses for one in problem.equation.interactions)
+        """A flux is noisier the shorter the steps are, and so is a mesh, as the points lose their evenness."""
+        feels_steps = any(one.needs_losses or not one.exact_pairs for one in problem.equation.interactions)
         return design.ladder[1] if feels_steps else _cheap_rung(design)
 
     def companions(self, problem: Problem, design: Design) -> list[Job]:
@@ -150,11 +150,25 @@ class Cells(Bias):
     def applies(self, problem: Problem, design: Design) -> bool:
         return design.grid is not None
 
+    def originals(self, problem: Problem, design: Design) -> list[Job]:
+        """The runs that are repeated: a rung, and for a mesh its smaller systems too."""
+        if all(one.exact_pairs for one in problem.equation.interactions):
+            return [_cheap_rung(design)]
+        return [Particles().rung(problem, design), *Particles().companions(problem, design)]
+
     def companions(self, problem: Problem, design: Design) -> list[Job]:
-        return [_cheap_rung(design).varied(grid=design.grid and design.grid.degraded())]
+        return [
+            job.varied(grid=design.grid and design.grid.degraded()) for job in self.originals(problem, design)
+        ]
 
     def measure(self, runs: Runs, column: Column) -> Measured:
-        return Measured.of(runs.change(_cheap_rung(runs.design), self.companions(runs.problem, runs.design)))
+        """Narrow cells hold few particles. That bias is the finite system's, so it is extrapolated away here."""
+        jobs, degraded = (way(runs.problem, runs.design) for way in (self.originals, self.companions))
+        change, *smaller = (runs.change(job, [other]) for job, other in zip(jobs, degraded, strict=True))
+        if smaller:
+            ratio = jobs[0].plan.particles[0][0] / jobs[1].plan.particles[0][0]
+            change = change + (change - sum(smaller) / len(smaller)) / (ratio - 1)
+        return Measured.of(change)
 
     def refined(self, problem: Problem, design: Design, any_anchor: bool = False) -> Design:
         """The next resolution, or the direct sum after the last."""

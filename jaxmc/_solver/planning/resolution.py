@@ -71,7 +71,7 @@ def past_singularities(runs: Runs) -> Design | None:
                 design.with_more_steps() if design.steps < _MOST_WATCHED else None,
             )
         else:
-            (coarse,), can = (
+            (coarse, *_), can = (
                 Cells().companions(problem, design),
                 offers_grid(problem, design.grid.resolution + 1),
             )  # type: ignore[union-attr]
