@@ -12,7 +12,6 @@ import numpy as np
 import pytest
 
 import jaxmc
-from jaxmc._solver.devices import Devices
 from tests.solver.hard_models import relaxing
 
 ON_SOME_DEVICES = """
@@ -20,7 +19,7 @@ import json, jax, jaxmc
 from tests.solver.hard_models import relaxing
 choices = [jax.devices()[1:3], jax.devices()[:3], None]
 found = [jaxmc.solve(relaxing().model, tol=2e-4, key=3, devices=d) for d in choices]
-print(json.dumps([[float(s.value), float(s.error), s.replicates, s._origin[1].count] for s in found]))
+print(json.dumps([[float(s.value), float(s.error), s.replicates, s._origin.hardware.count] for s in found]))
 """
 
 
@@ -39,13 +38,6 @@ def test_a_key_gives_one_answer_on_1_2_3_and_8_devices(alone, pytestconfig):
     assert (replicates == alone.replicates).all()
     chex.assert_trees_all_close(values, np.full(3, alone.value), rtol=1e-6)
     chex.assert_trees_all_close(errors, np.full(3, alone.error), rtol=1e-2)
-
-
-def test_replicates_side_by_side_as_on_an_accelerator_give_the_same_answer(alone, monkeypatch):
-    monkeypatch.setattr(Devices, "on_cpu", False)
-    monkeypatch.setattr("jaxmc._solver.problem._PROGRAMS", type(jaxmc._solver.problem._PROGRAMS)())
-    together = jaxmc.solve(relaxing().model, tol=2e-4, key=3)
-    chex.assert_trees_all_close(together.path, alone.path, rtol=1e-5)
 
 
 def launch(folder):

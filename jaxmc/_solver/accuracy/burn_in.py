@@ -56,9 +56,14 @@ class BurnIn(Bias):
         return isinstance(problem.question, Stationary)
 
     def measure(self, runs: Runs, column: Column) -> Measured:
-        """Half of the change since a run half as long; the rest of a trend, as a geometric sum; and any swing."""
+        """A share of the change since a run half as long; the rest of a trend, as a geometric sum; any swing.
+
+        The share is a half, or as little as a quarter if such changes are seen to die out faster.
+        """
         paths, (trend, ratio) = _paths(runs), _trend(runs)
-        change = Measured.of((window(paths, 0).mean(0) - window(paths, 1).mean(0))[None]).times(0.5)
+        late, middle, early = (window(paths, halvings).mean(0)[None] for halvings in range(3))
+        change, before = Measured.of(late - middle), Measured.of(middle - early)
+        change = change.times(np.clip((change.size + 2 * change.noise) / (before.clear + 1e-300), 0.25, 0.5))
         return change._replace(size=change.size + trend / (ratio - 1) + _swing(runs))
 
     def refined(self, problem: Problem, design: Design, any_anchor: bool) -> Design:

@@ -29,7 +29,7 @@ class Measured(NamedTuple):
         squares = np.square(samples - mean[..., None, :]).sum(-2)
         return cls(np.abs(mean), np.sqrt(squares / (count * (count - 1))))
 
-    def times(self, factor: float) -> "Measured":
+    def times(self, factor: float | np.ndarray) -> "Measured":
         return Measured(self.size * factor, self.noise * factor)
 
     @property

@@ -33,7 +33,7 @@ class Tally:
         count, paths = len(outcomes.finite), outcomes.path[:, : self.times]
         if not self.count:
             self._looks, self._paths = batch.looks, np.zeros((GROUPS, *paths.shape[1:]))
-            self.peaks = [None if found is None else found[0] for found in outcomes.peaks.found]
+            self._peaks = [np.zeros(2)] * len(outcomes.peaks.found)
             self.first_paths = paths[:0]
         if len(self.first_paths) < 16:
             self.first_paths = np.concatenate([self.first_paths, paths])[:16]
@@ -45,9 +45,18 @@ class Tally:
             part = paths[start : start + GROUPS]
             self._paths[(self.count + start + np.arange(len(part))) % GROUPS] += part
         self.count += count
+        self._peaks = [
+            old if new is None else old + np.asarray(new).sum(0)
+            for old, new in zip(self._peaks, outcomes.peaks.found, strict=True)
+        ]
         parts = (outcomes.by_iteration, *(table[..., : plan.levels] for table in outcomes.statistics))
         sums = (part[:, : plan.iterations].sum(0, dtype=float) for part in parts)
         self._diagnostics = [old + new for old, new in zip(self._diagnostics, sums, strict=True)]
+
+    @property
+    def peaks(self) -> list[np.ndarray]:
+        """For each interaction, the means of its largest concentration and of when it came."""
+        return [part / self.count for part in self._peaks]
 
     @functools.cached_property
     def final(self) -> FinalStates:
