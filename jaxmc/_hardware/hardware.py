@@ -117,6 +117,13 @@ class Hardware:
             always, lambda same: same, lambda same: jax.tree.map(jnp.zeros_like, same), arrays
         )
 
+    def updated(self, array: jax.Array, new: jax.Array, starts: list[jax.Array]) -> jax.Array:
+        """`array` with `new` written in from `starts` on, where replicates may run side by side.
+
+        Under `vmap` JAX makes that a scatter, and its checks of the bounds cost two more launches.
+        """
+        return (_update if self.tuning.cached else _update_each)(array, new, starts)
+
     def compile(self, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
         """The options only tune, so one that this version of XLA does not know is left out."""
         options = dict(self.tuning.options)
@@ -149,6 +156,27 @@ class Hardware:
         from jax.experimental import multihost_utils
 
         return float(multihost_utils.broadcast_one_to_all(np.float32(number)))
+
+
+def _update(array: jax.Array, new: jax.Array, starts: list[jax.Array]) -> jax.Array:
+    return jax.lax.dynamic_update_slice(array, new, starts, allow_negative_indices=False)
+
+
+_batched_update = jax.custom_batching.custom_vmap(_update)
+_update_each = jax.custom_jvp(_batched_update)
+_update_each.defjvp(lambda primals, tangents: jax.jvp(_update, primals, tangents))
+
+
+@_batched_update.def_vmap
+def _(size: int, batched: list, array: jax.Array, new: jax.Array, starts: list) -> tuple[jax.Array, bool]:
+    if any(batched[2]):
+        axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(batched))
+        return jax.vmap(_update, axes)(array, new, starts), True
+    array, new = (
+        one if mapped else jnp.broadcast_to(one, (size, *one.shape))
+        for one, mapped in zip((array, new), batched[:2], strict=True)
+    )
+    return _update(array, new, [jnp.int32(0), *starts]), True
 
 
 _cores = functools.cache(host_cores)

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jaxmc._hardware.hardware import Hardware
+
 Summaries = TypeVar("Summaries")
 """A pytree whose leaves are `Summary`."""
 Arrays = TypeVar("Arrays")
@@ -111,14 +113,12 @@ def put(stacked: Arrays, index: ArrayLike, entry: Arrays) -> Arrays:
     )
 
 
-def put_at(stacked: Arrays, indices: tuple[ArrayLike, ...], entry: Arrays) -> Arrays:
-    """`stacked` with one entry along several leading axes replaced."""
+def put_at(stacked: Arrays, indices: tuple[ArrayLike, ...], entry: Arrays, hardware: Hardware) -> Arrays:
+    """`stacked` with one entry along several leading axes replaced. It is cheap on any hardware."""
 
     def one(array: Array, new: Array) -> Array:
         starts = [jnp.asarray(index, jnp.int32) for index in (*indices, *[0] * new.ndim)]
-        return jax.lax.dynamic_update_slice(
-            array, new[(None,) * len(indices)], starts, allow_negative_indices=False
-        )
+        return hardware.updated(array, new[(None,) * len(indices)], starts)
 
     return jax.tree.map(one, stacked, entry)
 

@@ -69,7 +69,7 @@ def run_coupled(clouds: Clouds, workspace: Held | None = None) -> Outcome:
     def record(number: Count, step: Count, field: Field, sweep: _Sweep) -> _Sweep:
         due, row = clouds.record_at(Index(0, number), step)
         held, found = pool.record(sweep.held, number, step, field, due)
-        return sweep._replace(held=held, records=put_at(sweep.records, (number, row), found))
+        return sweep._replace(held=held, records=put_at(sweep.records, (number, row), found, clouds.hardware))
 
     def move(number: Count, step: Count, stage: int, field: Field, sweep: _Sweep) -> _Sweep:
         sweep = sweep if stage else record(number, step, field, sweep)

@@ -26,6 +26,7 @@ SMALL_CLOUD = 2**15
 WIDE = 16
 """A state or a noise with more components than this gets small blocks."""
 
+_FULL = 2**18
 _PIECES = 8
 """On an accelerator, the most blocks in one cloud of a multilevel run."""
 
@@ -191,8 +192,9 @@ def _small_cloud(equation: Equation) -> int:
 def _roomy_block(plan: Plan, equation: Equation, hardware: Hardware, small: bool) -> int:
     most = max(map(max, plan.particles))
     if not hardware.tuning.cached:
-        pieces = _PIECES if plan.levels > 1 else 1
-        return _round_up(-(-most // pieces), 256, 4) if small else _round_up(-(-most // pieces), 4096, 8)
+        most = -(-most // (_PIECES if plan.levels > 1 else 1))
+        # Past the size that fills the device, empty places cost time and memory.
+        return _round_up(most, *((256, 4) if small else (4096, 8) if most <= _FULL else (_FULL, 2)))
     if small or plan.sampler == "sorted":
         choices = [256]
     elif plan.method != "particles":

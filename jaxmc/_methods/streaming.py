@@ -13,7 +13,7 @@ from jaxmc._interactions.summary import (
     Summary,
     accumulate,
     accumulate_exactly,
-    put,
+    put_at,
     scale,
     take,
     zeros,
@@ -72,7 +72,7 @@ def _added(
     clouds: Clouds, sums: tuple[Summaries, Summaries], row: Count, part: Summaries, slot: Count
 ) -> tuple:
     (running, lost), part = clouds.hardware.stored((take(sums, row), part))
-    return put(sums, row, accumulate_exactly(running, lost, part, slot))
+    return put_at(sums, (row,), accumulate_exactly(running, lost, part, slot), clouds.hardware)
 
 
 def _run_block(clouds: Clouds, cloud: Index, index: Count, row: Count, frozen: Field, sums: tuple) -> tuple:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, PyTree, UInt32
 from jaxmc._bits import Words, centred, mix, threefry
 from jaxmc._equation.initial import standard_normal
 from jaxmc._hardware.hardware import Hardware
-from jaxmc._interactions.summary import put, take
+from jaxmc._interactions.summary import put, put_at, take
 from jaxmc._scheme import loops
 from jaxmc._scheme.sobol import LANES, scrambled, sobol_points
 
@@ -139,7 +139,7 @@ class Sampler(abc.ABC):
         mean = (at(1 << height) + at(3 << height)) / 2
         fresh = self._node(walk, mean, step + (2 << height), height)
         fresh, change = walk.source.hardware.stored((fresh, (at(1) - at(0)).reshape(walk.noises, -1)))
-        return put(nodes, walk.offset + height, fresh), change
+        return put_at(nodes, (walk.offset + height,), fresh, walk.source.hardware), change
 
     def common(self, words: Words, path: Array, noises: int, depth: loops.Count, step: Array) -> Array:
         """The same increment for one path alone, as the sum of the bridge's terms, with nothing kept."""
