@@ -81,7 +81,17 @@ def margin(samples):
 
 
 def assert_mean_is(samples, expected, sharper_than):
-    """To within the samples' own noise and float32's rounding, which must be small enough to show something."""
+    """To within the samples' own noise and float32's rounding, which must be small enough to tell."""
     allowed = margin(np.asarray(samples, float)) + 2e-6 * np.maximum(np.abs(expected), 1)
     assert np.all(allowed < sharper_than), f"the test is too noisy to show anything: {allowed}"
     np.testing.assert_array_less(np.abs(np.mean(samples, 0) - expected), allowed)
+
+
+def assert_order(coarse, fine, truth, order):
+    """With four times the steps, the bias falls by more than 4^(order - ¼), whatever the noise did."""
+    (large, slack), (small, fine_slack) = (
+        (np.abs(np.mean(samples, 0) - truth), margin(samples)) for samples in (coarse, fine)
+    )
+    np.testing.assert_array_less(
+        4 ** (order - 0.25) * (small + fine_slack), large - slack, f"biases {large}, {small}"
+    )

@@ -22,7 +22,9 @@ def test_no_two_replicates_iterations_levels_or_purposes_share_a_stream():
 @pytest.mark.parametrize("run", [threefry, jax.jit(threefry, static_argnums=3)], ids=["NumPy", "JAX"])
 def test_twenty_rounds_of_threefry_are_jaxs(run):
     key, counters = np.split(np.random.default_rng(0).integers(2**32, size=202, dtype=np.uint32), [2])
-    np.testing.assert_array_equal(np.ravel(run(key, *counters.reshape(2, -1), 20)), threefry_2x32(key, counters))
+    np.testing.assert_array_equal(
+        np.ravel(run(key, *counters.reshape(2, -1), 20)), threefry_2x32(key, counters)
+    )
 
 
 def test_a_seed_and_both_styles_of_key_are_one_key():

@@ -17,7 +17,9 @@ def look(step, state):
 @pytest.mark.parametrize(("steps", "grids"), [(2, 2), (22, 2), (12, 3), (32, 6), (48, 5)])
 def test_each_step_of_each_grid_comes_once_in_order_of_time_and_coarse_first(steps, grids, kind):
     spans = [1 << (grids - 1 - grid) for grid in range(grids)]
-    expected = [(g, tick // span, tick) for tick in range(steps) for g, span in enumerate(spans) if not tick % span]
+    expected = [
+        (g, tick // span, tick) for tick in range(steps) for g, span in enumerate(spans) if not tick % span
+    ]
 
     def note(grid, step, seen, state):
         visits, count = state

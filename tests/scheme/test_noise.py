@@ -1,4 +1,5 @@
 import functools
+import itertools
 
 import chex
 import jax
@@ -10,7 +11,7 @@ from scipy import stats
 import jaxmc
 from jaxmc._hardware.hardware import Hardware
 from jaxmc._methods.block import Block, Mover, Tick
-from jaxmc._scheme.samplers import SAMPLERS, Source, Walk
+from jaxmc._scheme.samplers import SAMPLERS, SORTED_GROUP, Source, Walk
 from tests.methods.programs import Traced, assert_mean_is
 
 SIZE, NOISES = 4096, 2
@@ -84,9 +85,11 @@ def test_a_common_path_is_brownian_and_the_same_at_every_step_count(sampler):
         return SAMPLERS[sampler].common(WORDS, path, NOISES, depth, step)
 
     every = jax.jit(jax.vmap(jax.vmap(increments, (None, None, 0), -1), (None, 0, None)))
-    units = [np.asarray(every(k, np.arange(16), np.arange(SIZE, dtype=np.uint32)))[: 1 << k] for k in range(5)]
+    units = [
+        np.asarray(every(k, np.arange(16), np.arange(SIZE, dtype=np.uint32)))[: 1 << k] for k in range(5)
+    ]
     assert_independent_normals(units[4].reshape(-1, SIZE).astype(float))
-    for coarse, fine in zip(units, units[1:], strict=False):
+    for coarse, fine in itertools.pairwise(units):
         chex.assert_trees_all_close((fine[::2] + fine[1::2]) / 2**0.5, coarse, atol=2e-6)
 
 
@@ -111,12 +114,13 @@ def test_sorted_noise_is_normal_for_each_rank_and_independent_between_steps_and_
 def test_sorting_orders_each_group_and_leaves_the_empty_places_at_the_end():
     states = np.random.default_rng(0).normal(size=2048).astype(np.float32)
     arranged = jax.jit(SAMPLERS["sorted"].arrange)(states, (np.arange(2048) < 1500).astype(np.float32))
-    expected = [np.sort(states[:1024]), np.sort(states[1024:1500]), states[1500:]]
+    expected = [*map(np.sort, np.split(states[:1500], range(0, 1500, SORTED_GROUP))), states[1500:]]
     np.testing.assert_array_equal(arranged, np.concatenate(expected))
 
 
 @pytest.mark.parametrize("particles", [4096, 1500])
-def test_sorted_noise_is_unbiased_and_far_steadier_than_random(particles, steps=32):
+def test_sorted_noise_is_unbiased_and_far_steadier_than_random(particles):
+    steps = 32
     plan = jaxmc.Plan("particles", steps=steps, particles=particles, sampler="sorted")
     # Euler's chain for dX = (EX / 2 - X) dt + dW stays normal.
     mean, variance = (1 - 0.5 / 8) ** steps, sum((1 - 1 / 8) ** (2 * k) / 8 for k in range(steps))
