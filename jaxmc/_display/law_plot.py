@@ -43,7 +43,8 @@ def _draw_over_time(axes: Axes, drawn: Sketch, name: str) -> None:
     x = _range(drawn.curves[1:])
     table = np.array([curve.density(x) for curve in drawn.curves])
     # A start from one point is a spike that would take the whole colour scale.
-    top = table[len(table) // 8 :].max() if drawn.curves[-1].share > 0.02 else table.max() * 1e3 + 1
+    top = min(table[len(table) // 8 :].max(), 4 * table[-1].max())
+    top = top if drawn.curves[-1].share > 0.02 else table.max() * 1e3 + 1
     axes.pcolormesh(
         drawn.times, x, table.T, vmin=0, vmax=top, cmap="Blues", shading="gouraud", rasterized=True
     )

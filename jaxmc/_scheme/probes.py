@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, TypeAlias
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
@@ -14,7 +14,7 @@ from jaxmc._interactions.moments import weighted_sum
 from jaxmc._interactions.summary import Summary
 from jaxmc._tracing.part import Part
 
-Record = PyTree[Summary]
+Record: TypeAlias = PyTree[Summary]
 Observed = Callable[[], Float[Array, "entries n"]]
 """The observable at each particle."""
 
@@ -56,16 +56,15 @@ class Field(Probe):
 
 @dataclasses.dataclass(frozen=True)
 class Distribution(Probe):
-    """P(observable ≤ node) at increasing nodes. Of two equal nodes, the first gives P(observable < node)."""
+    """P(observable ≤ node) at increasing nodes."""
 
     nodes: Float[Array, " nodes"]
 
     leaves = ("nodes",)
 
     def summarise(self, cloud: Cloud, observed: Observed, operators: Operators) -> Record:
-        values, nodes = observed()[0], jnp.append(self.nodes, jnp.full(2, jnp.inf, float))
-        cell = jnp.searchsorted(nodes, values, method="scan_unrolled")
-        cell += (nodes.at[cell + 1].get(mode="clip") == values).astype(cell.dtype)
+        values = observed()[0]
+        cell = jnp.searchsorted(self.nodes, values, method="scan_unrolled")
         # A value that is not finite must show in the answer.
         masses = cloud.masses + jnp.where(jnp.isfinite(values) | (cloud.masses == 0), 0, jnp.nan)
         cell = jnp.where(jnp.isfinite(values), cell, 0)

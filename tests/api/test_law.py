@@ -1,20 +1,21 @@
 import copy
-import json
 import math
 import pickle
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.special import ndtr
 from matplotlib.figure import Figure
-from scipy import stats
+from scipy import special, stats
 
 import jaxmc
 from experiments import references
 from jaxmc._display.figures import image_bytes
 from jaxmc._solver.law.curve import Curve
+from tests.saved import assert_opens_whole
 from tests.truth import FALSE_ALARM
 
 
@@ -52,8 +53,9 @@ def test_the_whole_burgers_front():
     assert_close(law, law.cdf(x), 1 - references.burgers_tail(x))
 
 
-def test_the_stationary_double_well():
-    model = jaxmc.models.double_well(horizon=math.inf).replace(initial=jaxmc.Normal(0.0, 1.0))
+@pytest.mark.parametrize("horizon", [8.0, math.inf])
+def test_the_stationary_double_well(horizon):
+    model = jaxmc.models.double_well(horizon=horizon).replace(initial=jaxmc.Normal(0.0, 1.0))
     law, x = jaxmc.solve_law(model, tol=5e-3, key=0), np.linspace(-2.5, 2.5, 101)
     assert_close(law, law.cdf(x), references.double_well_stationary_cdf(x))
 
@@ -70,6 +72,24 @@ def test_an_atom_is_exact_unless_it_moves_with_the_step():
         law = point(-1.0)
     assert not law.converged
     assert law.cdf(-0.7 / np.e + np.array([-0.001, 0.001])).tolist() == [0, 1]
+
+
+def test_an_atom_that_moves_among_a_density_is_in_the_error():
+    """Shot noise. Until its first jump, a particle follows exp(-t)."""
+    jumps = jaxmc.Jumps(lambda t, x, m, p: 1.0, lambda key, t, x, m, p: jax.random.exponential(key))
+    model = jaxmc.Model(drift=lambda t, x, m, p: -x, jumps=jumps, initial=1.0, horizon=1.0)
+    with pytest.warns(jaxmc.ConvergenceWarning, match="atom that moves"):
+        law = jaxmc.solve_law(model, tol=0.01, key=0)
+    assert law.error > np.exp(-1) - 4 * law.tol
+    assert "atoms" in str(law)
+
+
+def test_a_finite_state_law_keeps_its_states():
+    model = jaxmc.models.epidemic(infection=2.0, recovery=0.0, infected=0.2, horizon=1.0)
+    law, spared = jaxmc.solve_law(model, tol=5e-3, key=0), special.expit(-2 - special.logit(0.2))
+    assert_close(law, law.cdf([-1e-9, 0, 0.999, 1]), np.array([0, spared, spared, 1]))
+    assert set(law.sample(1000, key=0)) == {0, 1}
+    assert not law.density(np.linspace(-1, 2, 31)).any()
 
 
 SHAPES = {
@@ -99,7 +119,9 @@ def shaped(name, key=0):
     return jaxmc.solve_law(model, observable, tol=2e-3, key=key)
 
 
-@pytest.mark.parametrize(("name", "peaks"), [("uniform", 1), ("two peaks", 2), ("Cauchy", 1), ("lognormal", 1)])
+@pytest.mark.parametrize(
+    ("name", "peaks"), [("uniform", 1), ("two peaks", 2), ("Cauchy", 1), ("lognormal", 1)]
+)
 def test_a_density_is_near_the_truth_and_has_no_false_peak(name, peaks):
     law, z = shaped(name), np.linspace(-3, 3, 1201)
     x = np.asarray(SHAPES[name](z), float)
@@ -131,15 +153,31 @@ def test_an_observable_that_is_not_a_number_is_an_error():
         shaped("undefined")
 
 
-def test_absorbed_mass_is_an_atom_on_the_wall():
-    model = jaxmc.Model(
-        drift=lambda t, x, m, p: 0.0, diffusion=1.0, initial=1.1, horizon=1.0, boundary=jaxmc.Absorb(low=0.1)
+ABSORBED = jaxmc.Model(
+    drift=lambda t, x, m, p: 0.0, diffusion=1.0, initial=1.1, horizon=1.0, boundary=jaxmc.Absorb(low=0.1)
+)
+
+
+def test_an_atom_survives_an_observable_that_rounds():
+    law, x = jaxmc.solve_law(ABSORBED, lambda x: jnp.exp(1.3 * x) + x, tol=3e-3, key=0), np.linspace(1e-5, 4)
+    assert_close(
+        law, law.cdf(np.exp(1.3 * (x + 0.1)) + x + 0.1), stats.norm.cdf(x - 1) + stats.norm.sf(x + 1)
     )
-    law, x = jaxmc.solve_law(model, tol=3e-3, key=0), np.linspace(0, 4, 41)
+
+
+def test_absorbed_mass_is_an_atom_on_the_wall():
+    law, x = jaxmc.solve_law(ABSORBED, tol=3e-3, key=0), np.linspace(0, 4, 41)
     assert_close(law, law.cdf(x + 0.1), stats.norm.cdf(x - 1) + stats.norm.sf(x + 1))
     assert law.cdf(0.0999999) == 0
     assert law.quantile(0.3) == np.float32(0.1)
     assert law.cdf([1.099999, 1.1], t=0).tolist() == [0, 1]
+    law.plot(ax=(figure := Figure()).subplots())
+    assert [axes.get_ylabel() for axes in figure.axes] == ["density", "mass of an atom"]
+
+
+def test_a_budget_is_named_as_it_was_given():
+    with pytest.warns(jaxmc.ConvergenceWarning, match="max_cost=100000 ran out"):
+        assert not jaxmc.solve_law(ABSORBED, tol=1e-4, key=0, max_cost=1e5).converged
 
 
 def test_draws_have_the_law(gaussian):
@@ -159,11 +197,8 @@ def test_a_law_is_saved_pickled_and_copied(gaussian, tmp_path):
 
 
 def test_the_sample_of_format_1_opens_whole(tmp_path):
-    sample = Path(__file__).with_name("law-format-1.json")
-    (law := jaxmc.load(sample)).save(tmp_path / "again.json")
+    law = assert_opens_whole(Path(__file__).with_name("law-format-1.json"), tmp_path)
     assert_close(law, law.cdf([0.0]), np.array([2 * stats.norm.cdf(-1)]))
-    before, after = (json.loads(path.read_text()) for path in (sample, tmp_path / "again.json"))
-    assert before | {"written_by": ""} == after | {"written_by": ""}
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -192,7 +227,7 @@ def test_wrong_arguments(gaussian):
     for call, message in [
         (lambda: gaussian.cdf(0.0, t=2), "from 0 to the horizon"),
         (lambda: gaussian.cdf(np.nan), "real number"),
-        (lambda: jaxmc.solve_law(jaxmc.models.linear(), lambda x: 1j * x, tol=0.1, key=0), "one real number"),
+        (lambda: jaxmc.solve_law(jaxmc.models.linear(), lambda x: [x, x], tol=0.1, key=0), "one real number"),
         (lambda: gaussian.quantile(95), "probability"),
         (lambda: jaxmc.solve_law(jaxmc.models.linear(), component=3, tol=0.1, key=0), "from 0 to 0"),
     ]:

@@ -12,7 +12,8 @@ from scipy.optimize import isotonic_regression
 from scipy.special import logit
 
 _TUBE = 3.0
-_BANDWIDTHS = 0.3 / 1.5 ** np.arange(6)
+_BANDWIDTHS = 0.675 / 1.5 ** np.arange(8)
+_PASSES = 3
 
 
 def _taut_string(x: np.ndarray, y: np.ndarray, radius: float) -> Iterator[tuple[int, int, float]]:
@@ -34,16 +35,20 @@ def _taut_string(x: np.ndarray, y: np.ndarray, radius: float) -> Iterator[tuple[
 
 
 def _smoothed(widths: np.ndarray, y: np.ndarray, error: float) -> np.ndarray:
-    """Local ratios of mass to width, over the widest window that moves the curve by less than its error."""
+    """Local ratios of mass to width, over the widest window that moves the curve by at most two errors.
+
+    Each later pass smooths the ratio of the masses to the estimate so far, which restores flattened peaks.
+    """
     masses = np.diff(y)
     # In log odds a heavy tail is as smooth as the bulk. The count of cells keeps the sides of a gap apart.
     odds = logit(np.clip((y[1:] + y[:-1]) / (2 * y[-1]), 1e-9, 1 - 1e-9)) + np.linspace(0, 4, len(masses))
     distances, occupied = np.square(odds[:, None] - odds[None]), masses > 1e-9
     for bandwidth in _BANDWIDTHS:
-        weights = np.exp(-distances / (2 * bandwidth**2))
-        heights = occupied * (weights @ masses) / np.maximum(weights @ (widths * occupied), 1e-300)
+        weights, heights = np.exp(-distances / (2 * bandwidth**2)), occupied.astype(float)
+        for _ in range(_PASSES):
+            heights = heights * (weights @ masses) / np.maximum(weights @ (widths * heights), 1e-300)
         passed = np.cumsum(heights * widths)
-        if np.abs(passed * y[-1] / passed[-1] - y[1:]).max() <= error:
+        if np.abs(passed * y[-1] / passed[-1] - y[1:]).max() <= 2 * error:
             return heights
     return masses / widths
 

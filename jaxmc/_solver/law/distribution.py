@@ -12,7 +12,7 @@ from jaxmc._scheme.probes import Distribution
 from jaxmc._solver.accuracy.estimate import Estimate
 from jaxmc._solver.control import Report, Solver
 from jaxmc._solver.law.curve import Curve
-from jaxmc._solver.law.nodes import Survey, nodes_for
+from jaxmc._solver.law.nodes import Nodes, Survey, nodes_for
 from jaxmc._solver.options import Options
 from jaxmc._solver.problem import Problem
 from jaxmc._solver.questions import Stationary, Times, Tolerance
@@ -49,9 +49,25 @@ def _posed(problem: Problem, times: np.ndarray, nodes: np.ndarray) -> Problem:
     )
 
 
-def _curve(nodes: np.ndarray, found: Estimate, row: int) -> Curve:
-    used = np.isfinite(nodes)
-    return Curve(nodes[used], found.path[row, used], float(found.path_error[row].max()))
+def _curve(nodes: Nodes, found: Estimate, row: int) -> Curve:
+    return Curve(nodes.places, found.path[row, : len(nodes.places)], float(found.path_error[row].max()))
+
+
+def _judged(curve: Curve, nodes: Nodes, tol: float) -> tuple[float, str, bool]:
+    """The largest error, what it comes from, and whether more nodes could bring it within the tolerance."""
+    (roughness, where), count = curve.roughness(), len(nodes.probed)
+    error, (low, places, high) = math.hypot(curve.noise, roughness + curve.outside), nodes.moving
+    masses = curve.cdf(high) - curve.cdf(low)
+    if len(masses) and (worst := math.hypot(error, masses.max())) > tol:
+        index = masses.argmax()
+        reason = (
+            f"the law has an atom that moves with the time step, within {(high - low)[index] / 2:.1g} of "
+            f"{places[index]:.5g}. Away from such atoms, the error is {error:.2g}"
+        )
+        return worst, reason, error > tol
+    fault = f"an atom or a spike near {where:.4g}, too narrow"
+    reason = f"the law has {fault if roughness > curve.outside else 'too heavy a tail'} for {count} nodes"
+    return math.hypot(error, masses.max(initial=0)), reason, error > tol
 
 
 def law_at(problem: Problem, options: Options, t: float, report: Report) -> FinalLaw:
@@ -66,18 +82,14 @@ def law_at(problem: Problem, options: Options, t: float, report: Report) -> Fina
         survey = Survey.of(posed, found.plan, found.times[np.isfinite(found.times)][-1], size)
         nodes, cost = nodes_for(survey.systems, count), cost + survey.cost
         left = dataclasses.replace(options, max_cost=options.max_cost and max(options.max_cost - cost, 1.0))
-        found = Solver(_posed(problem, times, nodes), left, report, start).run()
+        found = Solver(_posed(problem, times, nodes.probed), left, report, start).run()
         curve, cost = _curve(nodes, found, -1), cost + found.cost
-        roughness, where = curve.roughness()
-        error = math.hypot(curve.noise, roughness + curve.outside)
-        if error <= tol or found.shortfall:
+        error, reason, wants_nodes = _judged(curve, nodes, tol)
+        if found.shortfall or not wants_nodes:
             break
-    shortfall = found.shortfall
-    if error > tol and not shortfall:
-        spike = f"has a spike near {where:.4g}, or an atom that moves with the time step, too narrow"
-        shortfall = (
-            f"the law {spike if roughness > curve.outside else 'has too heavy a tail'} for {count} nodes"
-        )
+    shortfall = found.shortfall or reason * (error > tol)
+    if options.max_cost and left.max_cost:
+        shortfall = shortfall.replace(f"max_cost={left.max_cost:g}", f"max_cost={options.max_cost:g}")
     return FinalLaw(curve, error, dataclasses.replace(found, cost=cost, shortfall=shortfall))
 
 
@@ -92,7 +104,7 @@ def sketch(problem: Problem, options: Options, plan: Plan, horizon: float) -> Sk
     nodes = nodes_for(
         [*final[:2], *(one for t in times[[1, 4, 8, 16, 24]] for one in survey(t, 0).systems)], _NODES[0]
     )
-    posed = dataclasses.replace(_posed(problem, times, nodes), tolerance=_SKETCH)
+    posed = dataclasses.replace(_posed(problem, times, nodes.probed), tolerance=_SKETCH)
     found = Solver(posed, dataclasses.replace(options, max_cost=1e8, max_seconds=None), lambda *_: None).run()
     cloud = (np.concatenate([one.states for one in final]), np.concatenate([one.masses for one in final]))
     return Sketch(times, [_curve(nodes, found, row) for row in range(len(times))], cloud if vector else None)

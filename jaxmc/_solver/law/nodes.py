@@ -51,21 +51,72 @@ def _spread(values: Float[np.ndarray, " n"], count: int) -> np.ndarray:
     )
 
 
-def nodes_for(systems: list[FinalStates], count: int) -> np.ndarray:
-    """`count` increasing nodes, in which each likely atom stands twice, and infinity fills what is left.
+class Atoms(NamedTuple):
+    """Each is measured as the mass above `low` and up to `high`. These intervals do not overlap."""
 
-    An atom is a value that runs with different steps share. One that moves with the step cannot be measured
-    at a node, since no two runs would agree there, so nodes are not drawn to it.
-    """
+    low: np.ndarray
+    place: np.ndarray
+    high: np.ndarray
+
+    def avoided_by(self, x: np.ndarray) -> np.ndarray:
+        return x[np.searchsorted(self.low, x, "right") == np.searchsorted(self.high, x)]
+
+
+def _steady(places: np.ndarray, seen: np.ndarray) -> Atoms:
+    """Two programs may round an observable differently, so each atom gets a little room, if there is any."""
+    limits, padded = np.finfo(float_type()), np.concatenate([[-np.inf], np.unique(seen), [np.inf]])
+    at = np.searchsorted(padded, places)
+    gaps = np.minimum(places - padded[at - 1], padded[at + 1] - places)
+    room = np.minimum(16 * limits.eps * np.maximum(np.abs(places), np.median(np.abs(seen))), gaps / 4)
+    low, high = ((places + side * np.maximum(room, limits.tiny)).astype(limits.dtype) for side in (-1, 1))
+    return Atoms(np.nextafter(low, limits.min), places, high)
+
+
+def _moving(coarse: np.ndarray, fine: np.ndarray, most: int) -> Atoms:
+    """From their sorted places in two kinds of run. No two runs would agree at a node near one."""
+    if not (len(coarse) and len(fine)):
+        return Atoms(*np.zeros((3, 0)))
+    nearest = coarse[np.searchsorted((coarse[1:] + coarse[:-1]) / 2, fine)]
+    room = 4 * np.abs(fine - nearest) + np.sqrt(np.finfo(float_type()).eps) * np.abs(fine)
+    low, high = np.sort(fine - room), np.sort(fine + room)
+    apart = low[1:] > high[:-1]
+    low, high = low[np.append(True, apart)][:most], high[np.append(apart, True)][:most]
+    return Atoms(low, (low + high) / 2, high)
+
+
+class Nodes(NamedTuple):
+    """Increasing places, in which each likely atom stands twice, and where the law is measured for each."""
+
+    places: np.ndarray
+    probed: np.ndarray
+    """Infinity fills these up to a fixed number."""
+    moving: Atoms
+    """The atoms whose place depends on the time step."""
+
+
+def nodes_for(systems: list[FinalStates], count: int) -> Nodes:
+    """At most `count` nodes. An atom is a value that runs with different steps share, or many particles."""
     seen = [np.unique(one.values[np.isfinite(one.values)], return_counts=True) for one in systems]
-    everything = np.concatenate([values for values, _ in seen])
-    repeated = np.concatenate([values[counts > 1] for values, counts in seen])
-    atoms = np.intersect1d(*(np.concatenate([values for values, _ in seen[half::2]]) for half in (0, 1)))
-    free = np.setdiff1d(everything, np.concatenate([atoms, repeated]))
+
+    def taken(times: int) -> list[np.ndarray]:
+        """The values that several particles of one system have, in the coarse runs and in the fine ones."""
+        return [np.concatenate([values[counts >= times] for values, counts in seen[i::2]]) for i in (0, 1)]
+
+    everything, atoms = np.concatenate(taken(1)), np.intersect1d(*taken(1))
+    coarse, fine = (np.setdiff1d(places, atoms) for places in taken(4))
+    moving = _moving(coarse, fine, count // 16)
+    free = np.setdiff1d(everything, np.concatenate([atoms, *taken(2)]))
     if len(free) < count // 8:
         atoms, room = np.union1d(atoms, free), 2 * np.ptp(everything) + 1e-3 * (1 + abs(everything.mean()))
         free = np.linspace(everything.min() - room, everything.max() + room, count)
+    atoms = moving.avoided_by(atoms)
     frequency = np.diff(np.searchsorted(np.sort(everything), [atoms, np.nextafter(atoms, np.inf)]), axis=0)[0]
-    atoms = atoms[np.argsort(-frequency, kind="stable")[: count // 3]].astype(float_type())
-    nodes = np.sort([*np.union1d(_spread(free, count - 2 * len(atoms)).astype(float_type()), atoms), *atoms])
-    return np.pad(nodes, (0, count - len(nodes)), constant_values=np.inf)
+    steady = _steady(atoms[np.argsort(-frequency, kind="stable")[: count // 3]], everything)
+    both = Atoms(*np.sort(np.hstack([steady, moving])).astype(float_type()))
+    rest = both.avoided_by(np.unique(_spread(free, count - 2 * len(both.place)).astype(float_type())))
+    probed = np.sort(np.concatenate([rest, both.low, both.high]))
+    return Nodes(
+        np.sort(np.concatenate([rest, both.place, both.place])),
+        np.pad(probed, (0, count - len(probed)), constant_values=np.inf),
+        moving,
+    )
