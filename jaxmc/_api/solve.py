@@ -16,7 +16,7 @@ from jaxmc._equation.model import Model, Observable
 from jaxmc._solver.control import Solver
 from jaxmc._solver.options import Options
 from jaxmc._solver.problem import Problem
-from jaxmc._solver.questions import Times, Tolerance
+from jaxmc._solver.questions import Final, Times, Tolerance
 from jaxmc._tracing.values import float_type
 
 
@@ -109,13 +109,17 @@ def solve(
     def errors(flat: np.ndarray) -> Any:
         return answer.unpack_error(flat.astype(float_type()))
 
+    shown = found.times
+    if isinstance(problem.question, Final):
+        # The runs end at the horizon as the working precision holds it.
+        shown = np.linspace(0, float(model.horizon), len(shown))
     held = found.path_error[-len(found.allowed) :]
     worst = (held / found.allowed).argmax()
     return Solution(
         converged=not found.shortfall,
         tol=_plain(tol),
         rtol=_plain(rtol),
-        times=found.times,
+        times=shown,
         path=shaped(found.path),
         path_error=errors(found.path_error),
         error_sources={source: errors(part) for source, part in found.sources.items()},

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxmc._display.figures import literal, new_figure, titled
+from jaxmc._display.text import shares_paths
 
 if TYPE_CHECKING:
     from jaxmc._api.solution import Solution
@@ -69,16 +70,17 @@ def _draw_iterations(axes: Axes, values: np.ndarray) -> None:
 
 
 def plot_solution(solution: "Solution", title: str | None, axes: Axes | None) -> Figure:
-    """Three panels, and a fourth if the method iterates; or the first alone, in the given axes."""
+    """The path, any iterations, and the levels; or the path alone, in the given axes."""
     if axes is not None:
         _draw_path(axes, solution)
         return titled(axes, title)
-    iterates = len(solution.iterations.variance) > 1
-    figure, grid = new_figure(2, 2) if iterates else new_figure(1, 3)
+    iterates, coupled = len(solution.iterations.variance) > 1, shares_paths(solution.plan)
+    figure, grid = new_figure(2, 2) if iterates and coupled else new_figure(1, 2 + iterates + coupled)
     panels, levels = np.ravel(grid), solution.levels
     _draw_path(panels[0], solution)
     if iterates:
         _draw_iterations(panels[1], np.asarray(solution._structure.pack(solution.iterations.value)))
-    _draw_decay(panels[-2], levels.steps, levels.variance, "Variance of each level's correction", "β")
+    if coupled:
+        _draw_decay(panels[-2], levels.steps, levels.variance, "Variance of each level's correction", "β")
     _draw_decay(panels[-1], levels.steps, np.abs(levels.mean), "|Mean| of each level's correction", "α")
     return titled(figure, title)

@@ -76,6 +76,11 @@ def _method(plan: Plan) -> str:
     return ", ".join(parts)
 
 
+def shares_paths(plan: Plan) -> bool:
+    """Whether a particle has the same noise at every level. If not, a correction's variance says nothing."""
+    return plan.sampler != "sorted"
+
+
 def _status(result: "Solution | Law") -> str:
     return "converged" if result.converged else "NOT converged"
 
@@ -111,9 +116,8 @@ def solution_page(solution: "Solution") -> Page:
     sources = ", ".join(f"{name} {pack(part).max():.1e}" for name, part in solution.error_sources.items())
     table = [("level", "steps", "particles", "mean", "variance")]
     for level, (steps, count, mean, variance) in enumerate(zip(*solution.levels, strict=True)):
-        table.append(
-            (str(level), str(steps), f"{solution.replicates} x {count}", f"{mean:.3e}", f"{variance:.2e}")
-        )
+        spread = f"{variance:.2e}" if not level or shares_paths(solution.plan) else "-"
+        table.append((str(level), str(steps), f"{solution.replicates} x {count}", f"{mean:.3e}", spread))
     facts = _facts(solution, covered) | {"error": sources}
     return Page(_values(solution, _MOST_ENTRIES), facts, table, solution.notes)
 

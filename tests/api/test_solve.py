@@ -1,7 +1,7 @@
 """What a caller sees of `solve` and its solution. One model serves, so that little compiles."""
 
 import copy
-import json
+import dataclasses
 import math
 import pickle
 import subprocess
@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from scipy import stats
+from scipy import special, stats
 
 import jaxmc
 from jaxmc._display.figures import image_bytes
 from jaxmc._hardware.hardware import Hardware
+from tests.saved import assert_opens_whole
 from tests.truth import FALSE_ALARM, assert_true
 
 SAMPLE = Path(__file__).with_name("solution-format-1.json")
@@ -136,22 +137,15 @@ def test_a_saved_solution_comes_back_whole(solution, tmp_path):
 
 
 def test_the_sample_of_format_1_opens_whole(tmp_path):
-    loaded = jaxmc.load(SAMPLE)
+    loaded = assert_opens_whole(SAMPLE, tmp_path)
     assert (loaded.method, loaded.converged) == ("iterated-mlmc", True)
     assert len(loaded.plot().axes) == 4
-    loaded.save(tmp_path / "again.json")
-    before, after = (json.loads(path.read_text()) for path in (SAMPLE, tmp_path / "again.json"))
-    assert after["plan"].pop("scheme") == "euler"
-    assert all(after[name] == before[name] for name in before.keys() - {"written_by", "version", "shape"})
 
 
 def test_the_sample_of_format_2_opens_whole(tmp_path):
-    sample = SAMPLE.with_name("solution-format-2.json")
-    (loaded := jaxmc.load(sample)).save(tmp_path / "again.json")
+    loaded = assert_opens_whole(SAMPLE.with_name("solution-format-2.json"), tmp_path)
     assert (list(loaded.value), loaded.value["z"].dtype) == (["z", "moments"], np.complex64)
     assert "common noise" in loaded.plot().axes[0].get_title()
-    before, after = (json.loads(path.read_text()) for path in (sample, tmp_path / "again.json"))
-    assert before | {"written_by": ""} == after | {"written_by": ""}
 
 
 @pytest.mark.parametrize(
@@ -189,6 +183,51 @@ def test_a_wrong_tolerance_is_named(asked):
         jaxmc.solve(attracted(), key=0, **asked)
 
 
+@pytest.mark.parametrize(
+    ("asked", "message"),
+    [
+        ({"times": [-1, 1]}, "times holds -1"),
+        ({"times": [1, math.inf]}, "times must be finite"),
+        ({"times": [math.nan]}, "times must be finite"),
+        ({"times": [[1, 2]]}, r"times.*shape \(1, 2\)"),
+        ({"times": [2, 1]}, "increasing order"),
+        ({"statistic": "abs"}, "statistic must be a function"),
+        (
+            {"statistic": lambda mean: mean @ jnp.ones(3)},
+            r"statistic failed.*called with mean = shape \(2,\)",
+        ),
+        ({"statistic": lambda mean: {"a": mean[0]}, "rtol": {"b": 0.1}}, "rtol.*a dict with a"),
+    ],
+)
+def test_a_wrong_question_is_named(asked, message):
+    with pytest.raises(jaxmc.ModelError, match=message):
+        jaxmc.solve(attracted(), tol=0.1, key=0, **asked)
+
+
+def test_a_gradient_through_solve_is_sent_to_simulate():
+    with pytest.raises(jaxmc.ModelError, match="transform jaxmc"):
+        jax.grad(lambda a: jaxmc.solve(decaying(lambda t, x, m, p: a * x), tol=0.1, key=0).value)(1.0)
+
+
+def test_a_parameter_given_to_replace_is_sent_to_params():
+    with pytest.raises(jaxmc.ModelError, match=r"replace\(params="):
+        attracted().replace(rate=2)
+
+
+def test_a_singular_kernel_is_sent_to_convolution():
+    with pytest.raises(jaxmc.SolveError, match="Convolution"):
+        jaxmc.solve(
+            attracted().replace(interaction={"pull": jaxmc.Kernel(lambda x, y, p: 1 / (x - y))}),
+            tol=0.1,
+            key=0,
+        )
+
+
+def test_a_statistic_that_is_not_finite_is_an_error():
+    with pytest.raises(jaxmc.SolveError, match="statistic is not finite"):
+        jaxmc.solve(decaying(lambda t, x, m, p: 0.0), statistic=lambda mean: jnp.log(-mean), tol=0.1, key=0)
+
+
 def decaying(drift, **changes):
     model = jaxmc.Model(
         interaction=jaxmc.Moments(lambda y, p: y), drift=drift, diffusion=0.3, initial=1.0, horizon=1.0
@@ -209,7 +248,9 @@ def test_a_result_keeps_the_model_as_it_was_solved():
 def test_drifts_that_differ_only_inside_a_callback_are_told_apart():
     def speed(value):
         shape = jax.ShapeDtypeStruct((), np.float32)
-        return lambda t, x, m, p: jax.pure_callback(lambda: np.float32(value), shape, vmap_method="sequential")
+        return lambda t, x, m, p: jax.pure_callback(
+            lambda: np.float32(value), shape, vmap_method="sequential"
+        )
 
     for value in (1, 2):
         assert_true(jaxmc.solve(decaying(speed(value)), tol=0.02, key=0), 1 + value)
@@ -229,12 +270,26 @@ def test_a_stationary_solution_ends_at_infinity():
     assert "stationary" in repr(found)
 
 
+def test_sorted_noise_shows_no_variance_of_a_correction(solution):
+    other = dataclasses.replace(solution, plan=solution.plan.replace(sampler="sorted"))
+    assert str(other).endswith(" -")
+    assert not any("Variance" in axes.get_title() for axes in other.plot().axes)
+
+
 def test_sample_paths_meet_the_wall_and_pass_through_the_times():
     model = decaying(lambda t, x, m, p: 0.0, diffusion=1.0, boundary=jaxmc.Absorb(low=0.0))
     times, states = jaxmc.solve(model, tol=0.01, times=[0.3, 2.0], key=0).sample_paths(4000, key=0)
     for t in (0.3, 2.0):
         (lost,) = (states[:, np.isclose(times, t)] == 0).sum(0)
         assert stats.binomtest(lost, 4000, 2 * stats.norm.cdf(-(t**-0.5))).pvalue > FALSE_ALARM
+
+
+def test_sample_paths_jump_between_exact_states():
+    model = jaxmc.models.epidemic(infection=2.0, recovery=0.0, infected=0.2, horizon=1.0)
+    states = jaxmc.solve(model, tol=5e-3, key=0).sample_paths(4000, key=0)[1]
+    assert set(np.unique(states)) == set(np.unique(np.diff(states))) == {0, 1}
+    infected = special.expit(2 + special.logit(0.2))
+    assert stats.binomtest(int(states[:, -1].sum()), 4000, infected).pvalue > FALSE_ALARM
 
 
 def test_a_dict_with_a_complex_entry_under_common_noise(tmp_path):
@@ -249,7 +304,8 @@ def test_a_dict_with_a_complex_entry_under_common_noise(tmp_path):
     assert (np.abs(found.path["z"] - np.exp(1j - times / 8)) <= reach).all()
     assert found.interval()[0]["z"].imag < found.value["z"].imag
     assert "z.imag" in str(found)
-    assert image_bytes(found.plot(), "png")
+    assert image_bytes(figure := found.plot(), "png")
+    assert len({line.get_ydata()[-1] for line in figure.axes[0].lines if line.get_linewidth() < 1}) > 3 * 3
     found.save(tmp_path / "all.json")
     chex.assert_trees_all_equal(jaxmc.load(tmp_path / "all.json").path_error, found.path_error)
     found.save(tmp_path / "path.csv")

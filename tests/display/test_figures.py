@@ -34,10 +34,11 @@ def test_a_backend_that_cannot_start_does_not_prevent_saving(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_notebook_shows_each_figure_once():
+def test_a_notebook_shows_each_figure_once(monkeypatch):
     import nbclient
     from nbformat import v4
 
+    monkeypatch.delenv("MPLBACKEND", raising=False)
     start = "from jaxmc._display.figures import new_figure, pyplot\n"
     ends = ("new_figure(1, 1)[0]", "made = new_figure(1, 1)", "new_figure(1, 1)\npyplot.show()")
     notebook = v4.new_notebook(cells=[v4.new_code_cell(start + end) for end in (*ends, ends[0])])
