@@ -2,12 +2,18 @@
 
 import dataclasses
 import inspect
+import typing
 from pathlib import Path
 
 import typer
+from pydantic import BaseModel
 
 import jaxmc
 from jaxmc._cli.main import app
+from jaxmc._files.result_file import _KINDS
+from jaxmc._study.record import FORMAT, Index, Record
+from jaxmc._study.schema import Study
+from jaxmc._study.tables import exponents_csv, results_csv
 
 RESULTS = (jaxmc.Solution, jaxmc.Law, jaxmc.Calibration, jaxmc.Run)
 
@@ -26,6 +32,25 @@ def members(cls):
         yield f"{cls.__name__}.{name}{signature(member) if inspect.isroutine(member) else ''}"
 
 
+def stored(name, kind):
+    """A line for each object in a file, with its fields."""
+    if inspect.isclass(kind) and issubclass(kind, BaseModel):
+        yield f"{name}: {' '.join(kind.model_fields)}"
+        for key, field in kind.model_fields.items():
+            yield from stored(f"{name}.{key}", field.annotation)
+    for inner in typing.get_args(kind):
+        yield from stored(name, inner)
+
+
+def files():
+    for name, kind in _KINDS.items():
+        yield from stored(f"file {name.split()[1]}-{kind.latest}", kind)
+    for name, kind in (("study", Study), (f"cell-{FORMAT}", Record), ("index-1", Index)):
+        yield from stored(f"file {name}", kind)
+    for name, table in (("results", results_csv), ("exponents", exponents_csv)):
+        yield f"file {name}.csv: {table([], {}).decode('utf-8-sig').strip()}"
+
+
 def surface():
     for name in jaxmc.__all__:
         thing = getattr(jaxmc, name)
@@ -39,6 +64,7 @@ def surface():
     for name, command in typer.main.get_command(app).commands.items():
         flags = (flag for slot in command.params for flag in (*slot.opts, *slot.secondary_opts))
         yield f"jaxmc {name} {' '.join(flag for flag in flags if flag.startswith('--'))}".strip()
+    yield from files()
 
 
 def test_the_surface_is_the_pinned_one():
@@ -48,4 +74,4 @@ def test_the_surface_is_the_pinned_one():
 def test_nothing_else_is_exported_and_all_is_documented():
     assert {name for name in vars(jaxmc) if not name.startswith("_")} == set(jaxmc.__all__) - {"__version__"}
     page = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
-    assert [name for name in jaxmc.__all__ if f"`{name}" not in page] == ["__version__"]
+    assert [name for name in jaxmc.__all__ if f"jaxmc.{name}" not in page] == []
