@@ -91,4 +91,4 @@ def test_the_projects_studies_are_valid(path):
 
 def test_the_manuals_studies_are_valid(cells_of):
     examples = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/studies.md").read_text("utf-8"), re.DOTALL)
-    assert [len(cells_of(example)) for example in examples] == [30, 12]
+    assert [len(cells_of(example)) for example in examples] == [48, 12]
