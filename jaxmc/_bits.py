@@ -39,7 +39,7 @@ def threefry(key: Word, first: Word, second: Word, rounds: int = 13) -> tuple[Wo
     return first, second
 
 
-def related(key: Array, label: Array | int) -> Array:
+def related(key: Array, label: Array | np.integer | int) -> Array:
     """Another key for each label, from a key that is random already."""
     offset = (jnp.asarray(label).astype(_U) + _U(1)) * _U(0x9E3779B9)
     return mix(key + offset)

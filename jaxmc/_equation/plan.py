@@ -9,11 +9,13 @@ import jax
 import numpy as np
 
 from jaxmc._equation import schedule
-from jaxmc._tracing.values import one_of, positive, whole
 from jaxmc._errors import ModelError
 from jaxmc._interactions.grid import Grid
+from jaxmc._tracing.values import one_of, positive, whole
 
 METHODS = ("iterated-mlmc", "particles", "picard", "picard-growing", "coupled-mlmc")
+HALF = 0.5
+"""As `extrapolation`."""
 ITERATED = ("iterated-mlmc", "picard", "picard-growing")
 MULTILEVEL = ("iterated-mlmc", "coupled-mlmc")
 SAMPLERS = ("random", "sobol", "sorted")
@@ -57,7 +59,8 @@ class Plan:
             iterations is averaged.
         sampler: "random", "sobol", or for a scalar state "sorted".
         scheme: "euler" or "second-order".
-        extrapolation: how many orders of time-step bias to remove, with as many coarser runs.
+        extrapolation: how many orders of time-step bias to remove, with as many coarser runs. 0.5 removes
+            a term of order ½, which a jump in the noise leaves.
         tamed: limit a drift step that would overshoot.
         jitter: read the coefficients at a random time within each step, not at its start.
         grid: the grid of a plan from `solve`, or None for the direct sum over pairs.
@@ -68,7 +71,7 @@ class Plan:
     particles: tuple[tuple[int, ...], ...]
     relaxation: float
     sampler: str
-    extrapolation: int
+    extrapolation: float
     tamed: bool
     jitter: bool
     grid: Grid | None
@@ -83,7 +86,7 @@ class Plan:
         iterations: int | None = None,
         relaxation: float = 1.0,
         sampler: str = "random",
-        extrapolation: int = 0,
+        extrapolation: float = 0,
         tamed: bool = False,
         jitter: bool = False,
         grid: Grid | None = None,
@@ -95,7 +98,9 @@ class Plan:
             particles=_particle_table(particles, iterations),
             relaxation=check_relaxation(relaxation),
             sampler=one_of(sampler, SAMPLERS, "sampler"),
-            extrapolation=whole(extrapolation, "extrapolation", 0),
+            extrapolation=HALF
+            if np.array_equal(extrapolation, HALF)
+            else whole(extrapolation, "extrapolation", 0),
             tamed=bool(tamed),
             jitter=bool(jitter),
             grid=grid,
@@ -108,10 +113,10 @@ class Plan:
             raise ModelError(f"{self.method} has one level. Give one count, or use one of {MULTILEVEL}.")
         if self.iterations > 1 and self.method not in ITERATED:
             raise ModelError(f"{self.method} does not iterate. Drop iterations, or use one of {ITERATED}.")
-        if self.finest_steps % 2**self.extrapolation:
+        if self.finest_steps % (multiple := 2 ** math.ceil(self.extrapolation)):
             raise ModelError(
                 f"extrapolation={self.extrapolation} halves the steps that often, but there are "
-                f"{self.finest_steps}. Use a multiple of {2**self.extrapolation}."
+                f"{self.finest_steps}. Use a multiple of {multiple}."
             )
         if self.grid is not None and not isinstance(self.grid, Grid):
             raise ModelError(f"grid must be None or a solution's plan.grid, not {self.grid!r}.")
@@ -167,7 +172,11 @@ class Plan:
 
     def replace(self, **changes: Any) -> "Plan":
         """A copy with some fields changed."""
-        return _changed(self, *changes.items()) if _is_plain(tuple(changes.values())) else Plan(**(vars(self) | changes))
+        return (
+            _changed(self, *changes.items())
+            if _is_plain(tuple(changes.values()))
+            else Plan(**(vars(self) | changes))
+        )
 
 
 def _is_plain(value: object) -> bool:

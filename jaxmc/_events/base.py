@@ -1,7 +1,7 @@
 """The protocol that every event follows. All of it is written for one particle."""
 
 import abc
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from jaxmc._bits import Words, as_key, centred, mix, threefry
 from jaxmc._tracing.part import Part
 from jaxmc._tracing.tracer import Tracer
 
-Mark = PyTree[Array]
+Mark: TypeAlias = PyTree[Array]
 """What an event remembers about a particle."""
 
 

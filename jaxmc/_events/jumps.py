@@ -4,7 +4,7 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -24,8 +24,8 @@ class Jumps(Event):
     so the rate needs no bound.
     """
 
-    rate: Callable[..., Array]
-    size: Callable[..., Array]
+    rate: Callable[..., Any]
+    size: Callable[..., Any]
 
     leaves = ("rate", "size")
     turn = 0

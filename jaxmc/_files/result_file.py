@@ -47,7 +47,7 @@ class _Plan(_Stored):
     particles: list[list[int]]
     relaxation: float
     sampler: str
-    extrapolation: int
+    extrapolation: int | float
     tamed: bool
     jitter: bool
     grid: _Grid | None

@@ -46,9 +46,9 @@ def program(
     leaves, structure = jax.tree.flatten(examples)
     types, x64 = (
         tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves),
-        jax.config.jax_enable_x64,
+        bool(jax.config.read("jax_enable_x64")),
     )
-    label = (name, structure, types, hardware, x64, jax.default_device.value)
+    label: tuple[object, ...] = (name, structure, types, hardware, x64, jax.default_device.value)
     if (future := _PROGRAMS.pop(label, None)) is None or (future.done() and future.exception()):
         with _own_settings(x64):
             lowered = jax.jit(function).lower(*examples)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
@@ -13,7 +13,7 @@ from jaxmc._interactions.summary import Summary
 from jaxmc._tracing.part import Part
 from jaxmc._tracing.tracer import Tracer
 
-Prepared = PyTree[Array]
+Prepared: TypeAlias = PyTree[Array]
 """A summary, ready to be evaluated."""
 
 

@@ -108,7 +108,7 @@ class Mover:
 
     def _first(self, x: Array, uniform: Array) -> Particles:
         """One particle that starts at x."""
-        equation, marks = self.equation, []
+        equation, marks = self.equation, list[Mark]()
         for event in equation.events:
             own = uniform[: event.clocks]
             x, mark = event.begin(x, own / 2 + 0.5 - jnp.where(own > 0, jnp.finfo(float).epsneg, 0))

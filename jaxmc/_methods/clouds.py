@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc._equation.equation import Equation
@@ -177,7 +178,7 @@ class Clouds:
         return jax.eval_shape(empty)  # type: ignore[no-any-return]
 
 
-def _entry(table: Array, cloud: Index) -> Count:
-    if is_fixed(table) and is_fixed(cloud.iteration) and is_fixed(cloud.number):
+def _entry(table: Array | np.ndarray, cloud: Index) -> Count:
+    if isinstance(table, np.ndarray) and is_fixed(cloud.iteration) and is_fixed(cloud.number):
         return int(table[cloud.iteration, cloud.level])
-    return take(take(table, cloud.iteration), cloud.level)
+    return take(take(table, cloud.iteration), cloud.level)  # type: ignore[return-value]

@@ -4,6 +4,7 @@ The schemes are explicit, so the interpolated measure at time t needs only steps
 before t. Marching all levels together therefore reaches the Picard iteration's fixed point at once.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -71,7 +72,7 @@ def run_coupled(clouds: Clouds, workspace: Held | None = None) -> Outcome:
         held, found = pool.record(sweep.held, number, step, field, due)
         return sweep._replace(held=held, records=put_at(sweep.records, (number, row), found, clouds.hardware))
 
-    def move(number: Count, step: Count, stage: int, field: Field, sweep: _Sweep) -> _Sweep:
+    def move(step: Count, stage: int, field: Field, number: Count, sweep: _Sweep) -> _Sweep:
         sweep = sweep if stage else record(number, step, field, sweep)
         held, summaries = pool.move(sweep.held, number, step, stage, field)
         reached = (step + 1) << clouds.gap(Index(0, number))
@@ -83,12 +84,15 @@ def run_coupled(clouds: Clouds, workspace: Held | None = None) -> Outcome:
         on_grid = (2 * grid, loops.least(2 * grid + 2, clouds.count))
         for stage in clouds.mover.stages:
             field = look_ahead(grid, step, sweep) if stage else field
-            sweep = loops.unrolled(*on_grid, lambda n, now, s=stage, f=field: move(n, step, s, f, now), sweep)
+            sweep = loops.unrolled(*on_grid, functools.partial(move, step, stage, field), sweep)
         return sweep._replace(peaks=sweep.peaks.after(clouds, take(sweep.latest.after, 2 * grid), grid, step))
 
     latest = _Latest(zeros(no_summaries, pool.room), zeros(no_summaries, pool.room), 0 * numbers)
     sweep = _Sweep(
-        workspace or pool.empty(), latest, zeros(no_record, pool.room, clouds.layout.records + 2), Peaks.none(clouds)
+        workspace or pool.empty(),
+        latest,
+        zeros(no_record, pool.room, clouds.layout.records + 2),
+        Peaks.none(clouds),
     )
     sweep = loops.unrolled(0, clouds.count, start, sweep)
     sweep = loops.march_grids(clouds.finest_steps, clouds.levels, look, advance, sweep)

@@ -69,7 +69,7 @@ class Layout:
 class Sizes(NamedTuple):
     """The sizes of a run: NumPy values if fixed, or traced. Tables are by iteration and level."""
 
-    knots: ArrayLike
+    knots: Array | np.ndarray
     """Times from 0 to the horizon. Each interval between them takes an equal number of equal steps."""
     steps: Count
     """On the coarsest level."""
@@ -81,8 +81,8 @@ class Sizes(NamedTuple):
     """Iterations left out at the start, to measure what stopping the iteration does."""
     averaged: Count
     relaxation: ArrayLike
-    counts: ArrayLike
-    firsts: ArrayLike
+    counts: Array | np.ndarray
+    firsts: Array | np.ndarray
     """The number of each cloud's first particle."""
     sparsity: Count
     """Every 2^sparsity finest steps, the run records."""
@@ -101,7 +101,7 @@ def _depth(steps: int) -> int:
     return (steps - 1).bit_length()
 
 
-def sizes_of(plan: Plan, layout: Layout, knots: ArrayLike) -> Sizes:
+def sizes_of(plan: Plan, layout: Layout, knots: Array | np.ndarray) -> Sizes:
     """The plan's sizes, padded to the layout."""
     counts = np.zeros((layout.iterations, layout.levels), np.int32)
     counts[: plan.iterations, : plan.levels] = plan.particles

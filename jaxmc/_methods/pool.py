@@ -111,7 +111,9 @@ class Pool:
         held, summaries = self._over(held, number, step + 1, work, clouds.nothing[0])
         return held, scale(summaries, take(held.weights, number))
 
-    def record(self, held: Held, number: Count, step: Count, field: Field, when: Array | bool) -> tuple[Held, Record]:
+    def record(
+        self, held: Held, number: Count, step: Count, field: Field, when: Array | bool
+    ) -> tuple[Held, Record]:
         """The probe's record of a cloud that stands at one of its steps."""
         clouds = self.clouds
         t = clouds.time(step << clouds.gap(Index(0, number)))

@@ -64,4 +64,4 @@ def without_gradient(equation: Equation) -> Equation:
     guard = jax.custom_jvp(lambda same: same)
     guard.defjvp(refuse)
     traced = guard(traced)
-    return structure.unflatten(traced.get(i, leaf) for i, leaf in enumerate(leaves))  # type: ignore[no-any-return]
+    return jax.tree.unflatten(structure, [traced.get(i, leaf) for i, leaf in enumerate(leaves)])  # type: ignore[no-any-return]

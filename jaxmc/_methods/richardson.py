@@ -7,6 +7,8 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Array
 
+from jaxmc._equation.plan import HALF
+
 Path = TypeVar("Path", Array, np.ndarray)
 
 
@@ -31,12 +33,12 @@ def aligned(paths: Sequence[Path]) -> list[Path]:
     return result
 
 
-def extrapolated(runs: Sequence[Path], terms: int, order: int = 1) -> list[Path]:
-    """A column of Romberg's table, without so many terms of the bias, from h^order on.
+def extrapolated(runs: Sequence[Path], terms: float, order: int = 1) -> list[Path]:
+    """A column of Romberg's table, without so many terms of the bias, from h^order on; or without that in h^½.
 
     The term in h^j goes by T(h) + (T(h) - T(2h)) / (2^j - 1).
     """
     column = list(runs)
-    for j in range(order, order + terms):
+    for j in [HALF] if terms == HALF else range(order, order + int(terms)):
         column = [fine + (fine - coarse) / (2**j - 1) for fine, coarse in itertools.pairwise(column)]
     return column

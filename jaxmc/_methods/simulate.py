@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import jax
@@ -71,7 +72,7 @@ def run_engine(clouds: Clouds, workspace: Held | None = None) -> Outcome:
 def run_plan(equation: Equation, words: Words, plan: Plan, hardware: Hardware) -> Run:
     """The program of `simulate`."""
     seed, knots, outcomes = take(seeds(words, np.arange(1)), 0), equation.horizon * jnp.arange(2.0), []
-    for rung in rungs(plan, plan.extrapolation + 1):
+    for rung in rungs(plan, math.ceil(plan.extrapolation) + 1):
         layout = fixed_layout(rung, equation, hardware)
         check_memory(layout, equation)
         outcomes.append(

@@ -7,16 +7,16 @@ their initial values and Brownian paths, whatever their step counts.
 """
 
 import numbers
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Array, UInt32
 
-from jaxmc._bits import Word, Words, related, threefry
+from jaxmc._bits import Words, related, threefry
 from jaxmc._errors import ModelError
+from jaxmc._scheme.loops import Count
 
 GROUPS = 64
 """Replicate i joins group i mod 64. Groups are independent."""
@@ -44,23 +44,23 @@ def key_words(key: object) -> Words:
         if key.dtype == np.uint32 and key.shape == (2,):
             return key  # type: ignore[return-value]
         if key.dtype == np.uint32 and key.shape == (4,):
-            words = key if isinstance(key, jax.core.Tracer) else np.asarray(key)
+            words: Any = key if isinstance(key, jax.core.Tracer) else np.asarray(key)
             return _folded(words[:2], words[2:3], words[3:])[0]
     raise ModelError(f"key must be one JAX key, such as jax.random.key(0), or an integer seed, not {key!r}.")
 
 
-def _folded(words: Word, first: Word, second: Word) -> Word:
-    both = threefry(words, first, second, rounds=20)
+def _folded(words: Array | np.ndarray, first: np.ndarray, second: np.ndarray) -> Array:
+    both = threefry(words, first, second, rounds=20)  # type: ignore[type-var]
     return (np if isinstance(both[0], np.ndarray) else jnp).stack(both, -1)  # type: ignore[no-any-return]
 
 
-def seeds(words: Word, replicates: np.ndarray) -> Seed:
+def seeds(words: Array | np.ndarray, replicates: np.ndarray) -> Seed:
     """The seeds of the replicates with these numbers. On the host, this compiles nothing."""
     numbers = replicates.astype(np.uint32)
     own = _folded(words, numbers, np.full_like(numbers, _OWN))
     return Seed(own, _folded(words, numbers % GROUPS, np.full_like(numbers, _COMMON)), numbers // GROUPS)  # type: ignore[arg-type]
 
 
-def stream(words: Words, iteration: ArrayLike, level: ArrayLike) -> Words:
+def stream(words: Words, iteration: Count, level: Count) -> Words:
     """The key of one level of one iteration."""
     return related(words, _MOST_LEVELS * iteration + level)

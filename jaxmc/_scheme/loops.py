@@ -161,8 +161,9 @@ def map_and_sum(
 
     chosen = jax.tree.map(lambda array: array[start : start + count], rows)
     carry, new = jax.lax.scan(scanned, carry, (jnp.arange(count, dtype=jnp.int32), chosen))
-    leaves, structure = jax.tree.flatten(rows)
-    return structure.unflatten(
-        jax.lax.dynamic_update_slice_in_dim(leaf, new.pop(0), start, 0) if differs else leaf
-        for leaf, differs in zip(leaves, changed, strict=True)
+    return jax.tree.map(
+        lambda leaf: (
+            jax.lax.dynamic_update_slice_in_dim(leaf, new.pop(0), start, 0) if changed.pop(0) else leaf
+        ),
+        rows,
     ), carry

@@ -207,7 +207,11 @@ def _ito_terms(step: Step, centre: Array, own: Array) -> Array:
             kick(plus + minus, step.dw, centre.shape) + kick(plus - minus, iterated / root, centre.shape)
         ) / 2
 
-    terms = list(map(along, range(count))) if count <= _WRITTEN_OUT else [jax.vmap(along)(others).sum(0)]
+    terms = (
+        list(map(along, range(count)))
+        if count <= _WRITTEN_OUT
+        else [jax.vmap(along)(jnp.asarray(others)).sum(0)]
+    )
     return sum(terms[1:], terms[0]) - (
         (count - 1) * kick(sigma(centre), step.dw, centre.shape) if count > 1 else 0
     )

@@ -93,7 +93,7 @@ class Solver:
                     raise Exhausted(obstacle)
                 design = remedy
                 continue
-            choices = assess(runs, slice(None if self._options.extrapolate else 1))
+            choices = assess(runs, None if self._options.extrapolate else 0)
             self._best = now = min(choices, key=lambda one: one.worst)
             if now.worst <= ACCEPTED and not design.wants_levels:
                 return

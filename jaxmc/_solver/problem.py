@@ -75,6 +75,6 @@ class Problem:
         leaves, structure = self._flat
 
         def flat(leaves: list[jax.Array], *arguments: object) -> Result:
-            return function(structure.unflatten(leaves), *arguments)
+            return function(jax.tree.unflatten(structure, leaves), *arguments)
 
         return functools.partial(program((name, structure), flat, self.hardware, leaves, *arguments), leaves)

@@ -4,6 +4,7 @@ import abc
 import dataclasses
 import functools
 import heapq
+import itertools
 import math
 from typing import NamedTuple
 
@@ -104,7 +105,7 @@ class Times(Question):
     def nodes(self) -> np.ndarray:
         """The times, with the longest intervals cut until there are a power of two and none stands out."""
         ends = np.unique([0.0, *self.times]) if self.times[-1] else np.zeros(2)
-        heap = [(start - end, 1, start, end) for start, end in zip(ends[:-1], ends[1:], strict=True)]
+        heap = [(start - end, 1, start, end) for start, end in itertools.pairwise(ends)]
         heapq.heapify(heap)
         count = len(heap)
         while count & (count - 1) or -heap[0][0] * count > 3 * ends[-1]:

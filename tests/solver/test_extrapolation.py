@@ -8,7 +8,9 @@ def table(bias, steps=64, noise=1e-9, order=1, trust=Trust()):  # noqa: B008
     """The error and the claimed bias of each supported column, for runs with this bias as a function of h."""
     wobble = noise * np.random.default_rng(0).standard_normal((6, 1, 16, 1))
     ladder = [bias(2**rung / steps) + wobble[rung] for rung in range(6)]
-    return [(abs(one.values.mean()), float(one.bias.bound.max())) for one in columns(ladder, order, trust, 0.0)]
+    return [
+        (abs(one.values.mean()), float(one.bias.bound.max())) for one in columns(ladder, order, trust, 0.0)
+    ]
 
 
 def test_a_smooth_expansion_is_extrapolated_and_each_column_bounds_its_bias():

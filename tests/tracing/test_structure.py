@@ -36,7 +36,7 @@ def test_a_tolerance_is_one_number_or_has_the_structure():
     "tol", ["1", None, {}, {"z": 1}, {"z": 1, "moments": 1, "y": 1}, {"z": [1, 2, 3], "moments": 1}, [1, 2]]
 )
 def test_a_tolerance_of_another_form_is_refused(tol):
-    with pytest.raises(ModelError, match=r"tol must be one number.*z of shape \(2,\)"):
+    with pytest.raises(ModelError, match=r"tol must be one positive number.*z of shape \(2,\)"):
         STRUCTURE.spread(tol)
 
 

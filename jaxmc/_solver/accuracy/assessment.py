@@ -99,8 +99,8 @@ class Assessment:
         return float(self.runs.allowed.reshape(-1)[self.error[-1].argmax()])
 
 
-def assess(runs: Runs, chosen: slice = slice(None)) -> list[Assessment]:
-    """An assessment for each supported order of extrapolation, or for those chosen."""
+def assess(runs: Runs, terms: float | None = None) -> list[Assessment]:
+    """An assessment for each supported order of extrapolation, or for the one given."""
     problem, design, top = runs.problem, runs.design, runs.tallies[runs.design.ladder[0]]
     heavy = runs.change(design.heavy_job, [design.ladder[design.anchor]])
     own = 2 * np.finfo(float_type()).eps * np.abs(runs.ladder[0][-1]).mean(0)
@@ -112,8 +112,10 @@ def assess(runs: Runs, chosen: slice = slice(None)) -> list[Assessment]:
             top.final.in_answer(top.final.rounding(design.steps)),
         )
     jump, rounding, found = runs.relative(jump), np.maximum(runs.relative(rounding), own), []
-    for column in columns(
-        runs.ladder, design.order, Trust.of(problem.equation), float(np.linalg.norm(rounding)))[chosen]:
+    supported = columns(
+        runs.ladder, design.order, Trust.of(problem.equation), float(np.linalg.norm(rounding))
+    )
+    for column in (one for one in supported if terms in (None, one.terms)):
         biases = {bias: bias.measure(runs, column) for bias in biases_of(problem, design)}
         found.append(Assessment(runs, column, heavy, biases, jump, rounding * (1 + column.terms / 2)))
     return found

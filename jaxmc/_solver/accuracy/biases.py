@@ -70,7 +70,7 @@ class Steps(Bias):
     def measure(self, runs: Runs, column: Column) -> Measured:
         if not runs.whole_path:
             return column.bias
-        return Measured(*(_widened(part, 2 ** (column.terms + 1)) for part in column.bias))
+        return Measured(*(_widened(part, 2 << math.ceil(column.terms)) for part in column.bias))
 
     def refined(self, problem: Problem, design: Design, any_anchor: bool) -> Design:
         if design.steps >= MOST_STEPS:

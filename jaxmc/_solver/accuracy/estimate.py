@@ -101,8 +101,7 @@ def _path(now: Assessment) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Times, values and errors."""
     runs, design, question = now.runs, now.design, now.runs.problem.question
     if isinstance(question, Final):
-        terms = now.column.terms
-        (whole,) = assess(dataclasses.replace(runs, whole_path=True), slice(terms, terms + 1))
+        (whole,) = assess(dataclasses.replace(runs, whole_path=True), now.column.terms)
         times = np.linspace(0, design.horizon, len(whole.error))
         return times, whole.samples.mean(1) * runs.allowed, whole.error * runs.allowed
     value, error = (

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmc._equation.equation import Equation
+from jaxmc._equation.plan import HALF
 from jaxmc._methods.richardson import extrapolated
 from jaxmc._solver.accuracy.measured import Measured
 from jaxmc._solver.questions import Paths
@@ -43,11 +44,15 @@ class Trust(NamedTuple):
         return math.isinf(self.unseen)
 
 
+_AFTER_HALF = Trust(2.0, 1.7)
+"""What is left without the term of order ½ depends on where the steps fall against the jump."""
+
+
 class Column(NamedTuple):
     """The finest entry of a column."""
 
-    terms: int
-    """How many terms of the bias it removes."""
+    terms: float
+    """How many terms of the bias it removes, as in `Plan.extrapolation`."""
     values: Paths
     bias: Measured
     pace: float
@@ -103,7 +108,8 @@ def columns(ladder: Sequence[Paths], order: int, trust: Trust, rounding: float) 
     """Each column that the measured order supports, for a scheme of this order.
 
     The runs are by time, group and entry, finest first. A column is supported if the changes in the one
-    before stand out from the noise and shrink at about its full order, or faster.
+    before stand out from the noise and shrink at about its full order, or faster. Where the noise
+    jumps, a column without the term of order ½ joins them.
     """
     found = []
     for terms in range(min(len(ladder) - 2, len(_FASTEST_DECAY) + 1 - order)):
@@ -112,4 +118,8 @@ def columns(ladder: Sequence[Paths], order: int, trust: Trust, rounding: float) 
         found.append(Column(terms, column[0], bias, pace))
         if not supports_next:
             break
+    changes = [Measured.of(fine - coarse) for fine, coarse in itertools.pairwise(ladder)]
+    if trust.most < 2 and len(ladder) > 3 and _shrinks(changes, _ORDER_SLACK * 1.25, rounding):
+        column = extrapolated(ladder[:5], HALF)
+        found.append(Column(HALF, column[0], *_remaining(column, 1, False, _AFTER_HALF, rounding)[:2]))
     return found

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxmc._bits import Words
 from jaxmc._equation.equation import Equation
-from jaxmc._equation.plan import Plan, rungs
+from jaxmc._equation.plan import HALF, Plan, rungs
 from jaxmc._errors import SolveError
 from jaxmc._hardware.hardware import Hardware
 from jaxmc._interactions.base import Operators, Prepared
@@ -90,7 +90,10 @@ class History:
         between = np.linspace(0, times[-1], records + 1)
         question = Times(np.union1d(times, between) if isinstance(problem.question, Times) else between)
         steps, count = max(solved.finest_steps, 2 * question.records), solved.particles[-1][0]
-        gain, replicates = 2 ** SCHEMES[solved.scheme].order, FEWEST_REPLICATES
+        gain, replicates = (
+            2 ** (HALF if solved.extrapolation == HALF else SCHEMES[solved.scheme].order),
+            FEWEST_REPLICATES,
+        )
         weights = np.array([gain, -1]) / (gain - 1) if solved.extrapolation else np.ones(1)
         if isinstance(problem.question, Stationary):
             # Systems may settle at different phases, and the mean of their fields is then no stationary one.

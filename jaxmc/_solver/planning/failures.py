@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxmc._errors import ModelError, SolveError
 from jaxmc._solver.running.pilot import FUNCTIONS, Pilot
@@ -13,8 +14,8 @@ _EXPLODED = 1e4
 """A state this many times the size of the typical early one has run away."""
 
 
-def _shown(state: np.ndarray) -> str:
-    return np.array2string(state, precision=3, threshold=6, separator=", ")
+def _shown(state: ArrayLike) -> str:
+    return np.array2string(np.asarray(state), precision=3, threshold=6, separator=", ")
 
 
 def failure(seen: Pilot, horizon: float, steps: int) -> Exception:

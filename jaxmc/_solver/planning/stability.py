@@ -51,7 +51,7 @@ class Stabiliser:
         steps = 16
         while horizon not in self._pilots:
             seen = self._run_pilot(horizon, steps, 0)
-            check_start(self.problem.equation, seen.outside)
+            check_start(self.problem.equation, np.asarray(seen.outside))
             failed, overshoot = seen.reached < steps, _bulk_overshoot(seen)
             if failed and (steps >= _PATIENT_STEPS * (1 + 15 * (overshoot > 1)) or not seen.reached):
                 raise failure(seen, horizon, steps)

@@ -15,13 +15,14 @@ from jaxmc._events.base import Move
 from jaxmc._hardware.hardware import Hardware
 from jaxmc._interactions.base import Cloud, Operators, Prepared
 from jaxmc._interactions.grid import Grid
-from jaxmc._interactions.summary import accumulate, empty_sum, put, take
+from jaxmc._interactions.summary import accumulate, empty_sum, put
 from jaxmc._methods.block import Block, Mover, Particles, Tick, operators_of
 from jaxmc._scheme.keys import Seed, seeds
 from jaxmc._scheme.samplers import SAMPLERS, Source
 from jaxmc._scheme.steps import SCHEMES, Step
 from jaxmc._solver.problem import Problem
 from jaxmc._solver.running.batch import in_working_precision
+from jaxmc._tracing.values import float_type
 
 FUNCTIONS = ("interaction", "drift", "diffusion", "rate of Jumps", "size of Jumps")
 SNAPSHOTS = 16
@@ -34,17 +35,17 @@ _ASIDE = 1 / 256
 class Pilot(NamedTuple):
     """A tamed run with the direct sum, as far as it stayed finite."""
 
-    clouds: Float[np.ndarray, "snapshots n d"]
+    clouds: Float[Array, "snapshots n d"]
     """At even times."""
-    overshoots: Float[np.ndarray, "snapshots n"]
+    overshoots: Float[Array, "snapshots n"]
     """hλ at those times, where λ is the drift's rate of change or the rate of jumps."""
-    reached: Int[np.ndarray, ""]
+    reached: Int[Array, ""]
     """The step that failed, or the number of steps."""
-    faults: Bool[np.ndarray, "functions n"]
+    faults: Bool[Array, "functions n"]
     """For each of `FUNCTIONS`, which particles it gave no valid value for at that step."""
-    last: Float[np.ndarray, "n *state"]
+    last: Float[Array, " n *state"]
     """The states at the start of that step."""
-    outside: Float[np.ndarray, " events"]
+    outside: Float[Array, " events"]
     """The share of the initial law that each event does not admit."""
 
 
@@ -114,7 +115,7 @@ def pilot_program(problem: Problem) -> Callable[[float, int, int], Pilot]:
     def arguments(horizon: float, steps: int, attempt: int) -> tuple[Seed, np.integer, np.ndarray]:
         # The replicates of the answer count up from 0, and pilots down from the other end.
         seed = seeds(problem.words, np.array([2**32 - 1 - attempt]))
-        return Seed(*(part[0] for part in seed)), np.int32(steps), in_working_precision(horizon)  # type: ignore[return-value]
+        return Seed(*(part[0] for part in seed)), np.int32(steps), np.asarray(horizon, float_type())
 
     program = problem.compiled("pilot", functools.partial(_pilot, problem.hardware), *arguments(1.0, 16, 0))
     return lambda horizon, steps, attempt: program(*arguments(horizon, steps, attempt))
