@@ -49,7 +49,9 @@ class Luck(NamedTuple):
     def uniform(self, label: Array) -> Array:
         """On (0, 1), one for each label."""
         own = mix(self.particle ^ self.words[0]) + label.astype(jnp.uint32) * np.uint32(0x9E3779B9)
-        return jnp.minimum(centred(mix(mix(own) ^ self.words[1])) / 2 + 0.5, 1 - jnp.finfo(float).epsneg)
+        return jnp.minimum(
+            centred(mix(mix(own) ^ self.words[1])) / 2 + 0.5, 1 - jnp.finfo(jnp.result_type(float)).epsneg
+        )
 
     def key(self, label: Array) -> Array:
         return as_key(jnp.stack(threefry(self.words, self.particle, label.astype(jnp.uint32))))

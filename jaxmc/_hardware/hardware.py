@@ -22,7 +22,7 @@ class Tuning(NamedTuple):
     """What suits a kind of processor."""
 
     cached: bool
-    """Whether work goes in blocks that fit a cache, one replicate after another. Otherwise all goes at once."""
+    """Whether work goes in blocks that fit a cache, one replicate after another. Or all at once."""
     launch: int
     """What it costs to launch one step of one block, in particle steps."""
     block_words: int
@@ -98,7 +98,7 @@ class Hardware:
 
     @property
     def threads(self) -> int:
-        """Calls to make at once. XLA gains little from threads within a replicate, so each core runs its own."""
+        """Calls to make at once. XLA gains little from threads within a replicate, so each core has one."""
         return _cores() if self.tuning.cached and self.count == 1 else 1
 
     def stored(self, arrays: Arrays) -> Arrays:

@@ -50,7 +50,7 @@ class Operator(NamedTuple):
     prepare: Callable[[Summary, Array], Prepared] = lambda summary, t: summary
     """Work that all particles share at time t, such as applying a kernel to a grid table."""
     deal: Callable[[Prepared, Int[Array, ""], Array], Prepared] | None = None
-    """(prepared, a block's number, a random word) -> a part for each particle to evaluate, on the last axis."""
+    """(prepared, a block's number, a random word) -> each particle's own part, on the last axis."""
     concentration: Callable[[Summary, Array], Array] | None = None
     """(summary, step length) -> the largest share of the mass in one cell or step. See `Singularity`."""
 
@@ -75,7 +75,7 @@ class Interaction(Part, abc.ABC):
     exact_pairs: ClassVar[bool] = True
     """Whether that sum has no bias of its own. If it has, it serves only to find where a grid must lie."""
     checks_grid: ClassVar[bool] = False
-    """Whether to compare a grid with that sum. Two grids that both miss a narrow kernel agree with each other."""
+    """Whether to compare a grid with that sum. Two grids that both miss a narrow kernel would agree."""
     needs_losses: ClassVar[bool] = False
     needs_probability: ClassVar[bool] = False
     """Whether m has no meaning for a signed measure."""

@@ -111,7 +111,9 @@ class Mover:
         equation, marks = self.equation, list[Mark]()
         for event in equation.events:
             own = uniform[: event.clocks]
-            x, mark = event.begin(x, own / 2 + 0.5 - jnp.where(own > 0, jnp.finfo(float).epsneg, 0))
+            x, mark = event.begin(
+                x, own / 2 + 0.5 - jnp.where(own > 0, jnp.finfo(jnp.result_type(float)).epsneg, 0)
+            )
             marks, uniform = [*marks, mark], uniform[event.clocks :]
         losses = jnp.zeros((), float) if any(one.needs_losses for one in equation.interactions) else None
         dw = jnp.zeros(equation.traits.noises, float) if len(self.stages) > 1 else None

@@ -101,7 +101,7 @@ class Clouds:
         return Tick(step, t, h, jnp.sqrt(h) * unit)
 
     def record_at(self, cloud: Index, step: Count) -> tuple[Array, Array]:
-        """Whether a cloud records at a step of its own, and in which row. The last row takes what is not due."""
+        """Whether a cloud records at a step of its own, and in which row. If not, it is the last row."""
         shift = jnp.maximum(self.sizes.sparsity - self.gap(cloud), 0)
         due = (step >> shift) << shift == step
         return due, jnp.where(due, step >> shift, self.layout.records + 1)

@@ -22,7 +22,7 @@ from jaxmc._scheme.probes import Record
 
 
 class _Latest(NamedTuple):
-    """For each cloud, its summaries before and after its latest step, and the finest step at which that ends."""
+    """For each cloud, its summaries before and after its latest step, and the finest step it reaches."""
 
     before: list[Summary]
     after: list[Summary]

@@ -42,7 +42,7 @@ def check_start(equation: Equation, outside: np.ndarray) -> None:
         if share > _STRAY:
             raise ModelError(
                 f"{share:.0%} of the initial law lies beyond the wall of {type(event).__name__}. Start "
-                "inside the walls: move initial, or fold it in with Transformed(law, lambda z, p: jnp.abs(z))."
+                "inside the walls: move initial, or fold it with Transformed(law, lambda z, p: jnp.abs(z))."
             )
 
 

@@ -34,7 +34,7 @@ def aligned(paths: Sequence[Path]) -> list[Path]:
 
 
 def extrapolated(runs: Sequence[Path], terms: float, order: int = 1) -> list[Path]:
-    """A column of Romberg's table, without so many terms of the bias, from h^order on; or without that in h^½.
+    """A column of Romberg's table, without so many terms of the bias, from h^order on; or that in h^½.
 
     The term in h^j goes by T(h) + (T(h) - T(2h)) / (2^j - 1).
     """

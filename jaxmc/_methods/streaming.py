@@ -101,7 +101,7 @@ def _run_block(clouds: Clouds, cloud: Index, index: Count, row: Count, frozen: F
 
 
 def run_cloud(clouds: Clouds, cloud: Index, frozen: Field, row: Count) -> History:
-    """`frozen` is the field at each finest step. In a summary of sites, the cloud's blocks stand from `row` on."""
+    """`frozen` is the field at each finest step. In a summary of sites, its blocks begin at `row`."""
     layout, sizes, (no_summaries, no_record) = clouds.layout, clouds.sizes, clouds.nothing
 
     def add_block(index: Count, carry: tuple) -> tuple:

@@ -139,7 +139,7 @@ def map_and_sum(
     carry: Carry,
     hardware: Hardware,
 ) -> tuple[Rows, Carry]:
-    """Replace `count` rows from `start` on by `body(index, row, carry)`. What it leaves alone is not copied."""
+    """Replace `count` rows from `start` on by `body(index, row, carry)`. Only changes are copied."""
 
     def in_place(index: Count, state: tuple[Rows, Carry]) -> tuple[Rows, Carry]:
         old = jax.tree.map(hardware.stored, take(state[0], start + index))

@@ -68,7 +68,7 @@ class Problem:
     def compiled(
         self, name: Hashable, function: Callable[..., Result], *arguments: object
     ) -> Callable[..., Result]:
-        """`function(equation, *arguments)` for these shapes, as a function of the arguments that returns NumPy.
+        """`function(equation, *arguments)` for these shapes, as a function of the rest that returns NumPy.
 
         It compiles in the background. Equations that differ only in their numbers share it.
         """

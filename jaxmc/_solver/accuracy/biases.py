@@ -1,4 +1,4 @@
-"""The protocol of a bias: cheaper runs that show it, and a refinement that lessens it. And four that follow it."""
+"""The protocol of a bias, which is cheaper runs that show it and a refinement; and four members."""
 
 import abc
 import math
@@ -97,12 +97,12 @@ class Particles(Bias):
         return 0.5 if statistic is not None and statistic.rough("mean") else 1.0
 
     def rung(self, problem: Problem, design: Design) -> Job:
-        """A flux is noisier the shorter the steps are, and so is a mesh, as the points lose their evenness."""
+        """A flux is noisier the shorter the steps are, and so is a mesh, as points lose evenness."""
         feels_steps = any(one.needs_losses or not one.exact_pairs for one in problem.equation.interactions)
         return design.ladder[1] if feels_steps else _cheap_rung(design)
 
     def companions(self, problem: Problem, design: Design) -> list[Job]:
-        """Two halves, whose noise cancels the whole's. Sorted noise does not, so one far smaller system serves."""
+        """Two halves, whose noise cancels the whole's. For sorted noise, one far smaller system."""
         rung, cancels = self.rung(problem, design), SAMPLERS[design.sampler].keeps_identity
         part = rung.varied(
             particles=tuple(tuple(n // (2 if cancels else 8) for n in row) for row in rung.plan.particles)
@@ -162,7 +162,7 @@ class Cells(Bias):
         ]
 
     def measure(self, runs: Runs, column: Column) -> Measured:
-        """Narrow cells hold few particles. That bias is the finite system's, so it is extrapolated away here."""
+        """Narrow cells hold few particles. That bias is the finite system's, so it is removed here."""
         jobs, degraded = (way(runs.problem, runs.design) for way in (self.originals, self.companions))
         change, *smaller = (runs.change(job, [other]) for job, other in zip(jobs, degraded, strict=True))
         if smaller:

@@ -19,7 +19,7 @@ def _paths(runs: Runs) -> Paths:
 
 
 def _trend(runs: Runs) -> tuple[np.ndarray, np.ndarray]:
-    """The sure change from the third quarter of the run to the last, and the ratio by which such changes shrink."""
+    """The sure change from the third quarter of the run to the last, and by how much it has shrunk."""
     paths = _paths(runs)
     second, third, fourth = (part.mean(0) for part in (window(paths, 1), *np.split(window(paths, 0), 2)))
     last, before = Measured.of(fourth - third), Measured.of(third - second)
@@ -76,7 +76,7 @@ class BurnIn(Bias):
         (trend, ratio), swing, horizon = _trend(runs), _swing(runs), runs.design.horizon
         if swing.max() > 2 * trend.max():
             size = (swing * runs.allowed[-1]).max()
-            return f"the model oscillates, by about {size:.2g}, still at t = {horizon:.3g}; ask for times instead"
+            return f"the model oscillates, by about {size:.2g}, still at t = {horizon:.3g}; ask for times"
         if ratio[trend.argmax()] < 1.25 and trend.any():
             rate = (trend * runs.allowed[-1]).max() * 4 / horizon
             return f"the model drifts, by {rate:.2g} per unit of time, still at t = {horizon:.3g}"

@@ -60,7 +60,7 @@ class Column(NamedTuple):
 
 
 def ratios(later: Measured, earlier: Measured, rounding: float = 0.0) -> tuple[float, float]:
-    """By how much a change shrank, at least and at most. A later change that is lost in the noise sets no most."""
+    """By how much a change shrank, at least and at most. One that is lost in the noise sets no most."""
     (size, noise), (before, before_noise) = later.norms(), earlier.norms()
     least = (before - 2 * before_noise) / (size + 2 * noise + rounding + 1e-300)
     sure = size - 2 * noise - rounding
@@ -68,7 +68,7 @@ def ratios(later: Measured, earlier: Measured, rounding: float = 0.0) -> tuple[f
 
 
 def _shrinks(changes: Sequence[Measured], full: float, rounding: float) -> bool:
-    """Whether the finest change that stands out from the noise is followed by one about `full` times smaller."""
+    """Whether the finest change that is clear of the noise is followed by one `full` times smaller."""
     for later, earlier in itertools.pairwise(changes):
         (size, noise), (before, before_noise) = later.norms(), earlier.norms()
         if before > 3 * before_noise + rounding:

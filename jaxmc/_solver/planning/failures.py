@@ -57,7 +57,8 @@ def rare_failure(tally: Tally, run_pilot: Callable[[float, int, int], Pilot]) ->
             mean = tally.problem.equation.traits.observed.unpack(final.values.mean(0))
             return SolveError(
                 f"The statistic is not finite at the observable's mean, which is about {mean} at t = "
-                f"{horizon:.3g}. It divides by zero or leaves its domain there: ask for another, or clip its argument."
+                f"{horizon:.3g}. It divides by zero or leaves its domain: "
+                "ask for another, or clip its argument."
             )
         where = f" at x = {_shown(final.states[broken.argmax()].squeeze())}" if broken.any() else ""
         return SolveError(

@@ -10,13 +10,14 @@ from jaxmc._solver.questions import Final
 from jaxmc._solver.running.tally import Tally
 
 _STATES_APART = 0.45
+_RUNAWAY = 16
 _RARE = 0.02
 _SHIFT_IN_A_TAIL = 0.02
 """A tail of probability 1e-4 changes by a third when the law's spread changes by this share."""
 _SHIFT_IN_A_PATH = 0.025
 _GATHERED = 0.02
 _STAYS = 0.6
-"""A share that is spread out falls to a quarter in a step or a cell of a quarter the size; at a point start, to half."""
+"""In a step or a cell of a quarter the size, a share falls to a quarter; or at a point start, to half."""
 _MOST_WATCHED = 4096
 
 
@@ -39,6 +40,19 @@ def tail_moves(fine: Tally, coarse: Tally) -> bool:
         return False
     shift = np.abs(states.std(0) - others.std(0)) + np.abs((states - others).mean(0)) / 4
     return bool(((shift > _SHIFT_IN_A_TAIL * states.std(0)) & (np.ptp(states, axis=0) > 0)).any())
+
+
+def runaway_steps(runs: Runs) -> int:
+    """The steps of the finest rung whose path dwarfs that of the first, if it may serve as a companion.
+
+    Feedback through the law can make steps unstable that resolve each particle's own drift.
+    """
+    jobs = runs.design.ladder[:4]
+    first, *sizes = (np.abs(runs.tallies[job].paths().mean(1)).max(0) for job in jobs)
+    limit = _RUNAWAY * (first + runs.allowed[-1])
+    return max(
+        (job.plan.steps for job, size in zip(jobs[1:], sizes, strict=True) if (size > limit).any()), default=0
+    )
 
 
 def path_moves(runs: Runs) -> bool:

@@ -13,7 +13,13 @@ from jaxmc._solver.accuracy.measured import Runs
 from jaxmc._solver.design import FEWEST_RUNGS, MOST_STEPS, Design, power_of_two
 from jaxmc._solver.options import Options
 from jaxmc._solver.planning.failures import failure, rare_failure
-from jaxmc._solver.planning.resolution import past_singularities, path_moves, states_part, tail_moves
+from jaxmc._solver.planning.resolution import (
+    past_singularities,
+    path_moves,
+    runaway_steps,
+    states_part,
+    tail_moves,
+)
 from jaxmc._solver.problem import Problem
 from jaxmc._solver.running.pilot import Pilot, pilot_program
 
@@ -47,7 +53,7 @@ class Stabiliser:
         return self._run_pilot
 
     def _piloted(self, horizon: float) -> tuple[Pilot, float]:
-        """A pilot with enough steps to resolve the model, and λT; or the error that says why there is none."""
+        """A pilot whose steps resolve the model, and λT; or the error that says why there is none."""
         steps = 16
         while horizon not in self._pilots:
             seen = self._run_pilot(horizon, steps, 0)
@@ -107,6 +113,8 @@ class Stabiliser:
             return None
         if not self._pilots and states_part(*finest) and (resolved := self.resolved(design)) != design:
             return resolved
+        if (unstable := runaway_steps(runs)) and design.steps < MOST_STEPS // 4:
+            return design.without_rungs_below(2 * unstable)
         if (tail_moves(*finest) or path_moves(runs)) and design.steps < _PATIENT_STEPS:
             return design.with_more_steps()
         return past_singularities(runs)

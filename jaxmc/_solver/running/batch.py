@@ -28,7 +28,7 @@ Numbers = TypeVar("Numbers")
 
 
 class Batch(NamedTuple):
-    """Outcomes by replicate, with the probe's answers for records, and a look at the first one's final states."""
+    """Outcomes by replicate, with the probe's answers for records, and a look at the first one's end."""
 
     outcomes: Outcome
     looks: Looks

@@ -141,7 +141,7 @@ def _misfit(hardware: Hardware, equation: Equation, grid: Grid, clouds: Array) -
 
 
 def misfit_program(problem: Problem, grid: Grid) -> Callable[[Grid, Pilot], float]:
-    """For grids of this resolution: the largest error in any interaction, relative to the direct sum's size."""
+    """For grids of this resolution: the largest error in any interaction, relative to the direct sum."""
     if not any(one.checks_grid for one in problem.equation.interactions):
         return lambda *_: 0.0
     example = in_working_precision((grid, np.zeros((2, _PARTICLES, len(grid.centre)))))
