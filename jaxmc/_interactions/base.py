@@ -111,6 +111,10 @@ class Interaction(Part, abc.ABC):
         """The grid with whatever else this interaction needs, from clouds at even times."""
         return grid
 
+    def blame(self, states: Float[np.ndarray, "n *state"], params: list[Array]) -> str:
+        """Why no time step resolves the model at these states, if this interaction is the cause."""
+        return ""
+
     def on_grid(self, state: tuple[int, ...], grid: Grid | None) -> bool:
         """Whether this interaction uses `grid`. Past its finest resolution it sums directly."""
         return grid is not None and grid.resolution < len(self.grid_cells(state))

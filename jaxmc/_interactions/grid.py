@@ -79,6 +79,13 @@ class Grid:
         span, reach = tuple(2 * u for u in self.span), tuple(u - math.log(2) for u in self.reach)
         return self.replace(span=span, reach=reach, widening=2.0)
 
+    def degradations(self) -> list["Grid"]:
+        """The error of half of the landmarks can be that of all by chance, so both halves are tried."""
+        if self.landmarks is None:
+            return [self.degraded()]
+        even, odd = self.landmarks[::2], self.landmarks[1::2]
+        return [self.degraded().replace(landmarks=Rows(rows)) for rows in (even + odd, odd + even)]
+
     def axis(self, component: int, cells: int) -> "Axis":
         """The grid along one component."""
         step = 2 * self.span[component] / (cells - 4)
@@ -117,9 +124,9 @@ class Axis(NamedTuple):
     reach: Any
     cells: int
 
-    def nodes(self, xp: Any = jnp) -> Any:
-        """Where the nodes stand."""
-        offsets = xp.arange(self.cells, dtype=float) - (self.cells - 1) / 2
+    def nodes(self, xp: Any = jnp, shift: float = 0.0) -> Any:
+        """Where the nodes stand, if moved by this share of a cell."""
+        offsets = xp.arange(self.cells, dtype=float) - ((self.cells - 1) / 2 - shift)
         return self.centre + self.scale * xp.sinh(offsets * self.step)
 
     def place(self, x: Array) -> Array:

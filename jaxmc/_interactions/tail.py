@@ -5,6 +5,7 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array
 
 from jaxmc._interactions.base import Interaction, Operator, Setting
@@ -15,16 +16,16 @@ from jaxmc._tracing.tracer import Tracer
 from jaxmc._tracing.values import chosen_component
 
 
-def _mass_above(masses: Array) -> Array:
-    """The mass above each node, and half of its own. Products in short runs beat XLA's running sum."""
+_RUN = 32
 
-    def above(values: Array, own: float) -> Array:
-        order = np.arange(values.shape[-1])
-        counted = np.where(order[:, None] == order, own, order[:, None] > order)
-        return jnp.matmul(values, counted.astype(values.dtype), precision="highest")
 
-    runs = masses.reshape(-1, 1 << len(masses).bit_length() // 2)
-    return (above(runs, 0.5) + above(runs.sum(1), 0.0)[:, None]).reshape(-1)
+def _mass_above(masses: Array, own: float = 0.5) -> Array:
+    """The mass above each node, and a share of its own. Products in short runs beat XLA's running sum."""
+    runs = masses.reshape(-1, min(len(masses), _RUN))
+    order = np.arange(runs.shape[1])
+    counted = np.where(order[:, None] == order, own, order[:, None] > order).astype(masses.dtype)
+    within = jnp.matmul(runs, counted, precision="highest")
+    return (within + _mass_above(runs.sum(1), 0.0)[:, None] if len(runs) > 1 else within).reshape(-1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Tail(Interaction):
             return x[i] if state else x
 
         if grid is None or not self.on_grid(state, grid):
-            return pair_operator(lambda x, y: (1 + jnp.sign(own(y) - own(x))) / 2, setting)
+            return pair_operator(Partial(lambda x, y: (1 + jnp.sign(own(y) - own(x))) / 2), setting)
         axes = [grid.axis(i, self.grid_cells(state)[grid.resolution])]
         return Operator(
             summarise=lambda cloud: Summary(

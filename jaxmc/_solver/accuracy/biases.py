@@ -56,7 +56,7 @@ class Bias(abc.ABC):
         return ""
 
 
-def _cheap_rung(design: Design) -> Job:
+def cheap_rung(design: Design) -> Job:
     """The coarsest rung that behaves like the finest."""
     enough = [job for job in design.ladder[:4] if job.plan.finest_steps * design.order >= _COMPANION_STEPS]
     return enough[-1]
@@ -99,7 +99,7 @@ class Particles(Bias):
     def rung(self, problem: Problem, design: Design) -> Job:
         """A flux is noisier the shorter the steps are, and so is a mesh, as points lose evenness."""
         feels_steps = any(one.needs_losses or not one.exact_pairs for one in problem.equation.interactions)
-        return design.ladder[1] if feels_steps else _cheap_rung(design)
+        return design.ladder[1] if feels_steps else cheap_rung(design)
 
     def companions(self, problem: Problem, design: Design) -> list[Job]:
         """Two halves, whose noise cancels the whole's. For sorted noise, one far smaller system."""
@@ -143,7 +143,7 @@ def on_grid(problem: Problem, design: Design, grid: Grid | None) -> Design:
 
 
 class Cells(Bias):
-    """Of a grid's cells and range, a smoothing or a batch. A run on a degraded grid shows it."""
+    """Of a grid's cells and range, or of its landmarks. A run on a degraded grid shows it."""
 
     name, share = "grid", 0.12
 
@@ -153,22 +153,27 @@ class Cells(Bias):
     def originals(self, problem: Problem, design: Design) -> list[Job]:
         """The runs that are repeated: a rung, and for a mesh its smaller systems too."""
         if all(one.exact_pairs for one in problem.equation.interactions):
-            return [_cheap_rung(design)]
+            return [cheap_rung(design)]
         return [Particles().rung(problem, design), *Particles().companions(problem, design)]
 
     def companions(self, problem: Problem, design: Design) -> list[Job]:
-        return [
-            job.varied(grid=design.grid and design.grid.degraded()) for job in self.originals(problem, design)
-        ]
+        assert design.grid is not None
+        jobs = self.originals(problem, design)
+        return [job.varied(grid=grid) for grid in design.grid.degradations() for job in jobs]
 
     def measure(self, runs: Runs, column: Column) -> Measured:
-        """Narrow cells hold few particles. That bias is the finite system's, so it is removed here."""
-        jobs, degraded = (way(runs.problem, runs.design) for way in (self.originals, self.companions))
-        change, *smaller = (runs.change(job, [other]) for job, other in zip(jobs, degraded, strict=True))
-        if smaller:
-            ratio = jobs[0].plan.particles[0][0] / jobs[1].plan.particles[0][0]
-            change = change + (change - sum(smaller) / len(smaller)) / (ratio - 1)
-        return Measured.of(change)
+        """Narrow cells hold few particles. That bias is the finite system's, so it is extrapolated away here."""
+        jobs = self.originals(runs.problem, runs.design)
+
+        def shown_by(grid: Grid) -> Measured:
+            change, *smaller = (runs.change(job, [job.varied(grid=grid)]) for job in jobs)
+            if smaller:
+                ratio = jobs[0].plan.particles[0][0] / jobs[1].plan.particles[0][0]
+                change = change + (change - sum(smaller) / len(smaller)) / (ratio - 1)
+            return Measured.of(change)
+
+        assert runs.design.grid is not None
+        return Measured(*np.max([shown_by(grid) for grid in runs.design.grid.degradations()], 0))
 
     def refined(self, problem: Problem, design: Design, any_anchor: bool = False) -> Design:
         """The next resolution, or the direct sum after the last."""

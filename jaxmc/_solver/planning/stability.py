@@ -64,8 +64,10 @@ class Stabiliser:
             if not failed and overshoot <= 1:
                 self._pilots[horizon] = seen, steps * overshoot
             elif steps >= MOST_STEPS // 4:
+                equation = self.problem.equation
                 raise SolveError(
-                    f"The model is too stiff for an explicit scheme: it changes at a rate of about "
+                    "".join(one.blame(seen.last, equation.params) for one in equation.interactions)
+                    or f"The model is too stiff for an explicit scheme: it changes at a rate of about "
                     f"{overshoot * steps / horizon:.3g}, which {MOST_STEPS} steps do not "
                     "resolve. Shorten the horizon, or replace the fastest variable by its equilibrium."
                 )
