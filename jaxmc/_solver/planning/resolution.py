@@ -3,14 +3,17 @@
 import numpy as np
 
 from jaxmc._errors import SolveError
-from jaxmc._solver.accuracy.biases import Cells, offers_grid
+from jaxmc._interactions.grid import Grid
+from jaxmc._interactions.local import Local
+from jaxmc._solver.accuracy.biases import Cells, cheap_rung, offers_grid, on_grid
 from jaxmc._solver.accuracy.measured import Measured, Runs
 from jaxmc._solver.design import Design
 from jaxmc._solver.questions import Final
+from jaxmc._solver.running.batch import compile_job
 from jaxmc._solver.running.tally import Tally
 
 _STATES_APART = 0.45
-_RUNAWAY = 16
+_RUNAWAY = 4
 _RARE = 0.02
 _SHIFT_IN_A_TAIL = 0.02
 """A tail of probability 1e-4 changes by a third when the law's spread changes by this share."""
@@ -19,6 +22,9 @@ _GATHERED = 0.02
 _STAYS = 0.6
 """In a step or a cell of a quarter the size, a share falls to a quarter; or at a point start, to half."""
 _MOST_WATCHED = 4096
+_GROWS = 1.25
+_WATCHED_PARTICLES = 4096
+_MOST_NODE_STEPS = 2**23
 
 
 def states_part(fine: Tally, coarse: Tally) -> bool:
@@ -47,7 +53,7 @@ def runaway_steps(runs: Runs) -> int:
 
     Feedback through the law can make steps unstable that resolve each particle's own drift.
     """
-    jobs = runs.design.ladder[:4]
+    jobs = runs.design.ladder[: runs.design.ladder.index(cheap_rung(runs.design)) + 1]
     first, *sizes = (np.abs(runs.tallies[job].paths().mean(1)).max(0) for job in jobs)
     limit = _RUNAWAY * (first + runs.allowed[-1])
     return max(
@@ -69,33 +75,67 @@ def path_moves(runs: Runs) -> bool:
     return bool((change.size - 4 * change.noise > limit).any())
 
 
+def _stays(share: float, coarser: float) -> bool:
+    return share > _GATHERED and share > _STAYS * coarser
+
+
+def _past_cascade(runs: Runs, index: int) -> Design | tuple[float, float] | None:
+    design = runs.design
+    (share, t), (coarser, _) = (runs.tallies[job].peaks[index] for job in design.ladder[:3:2])
+    if not _stays(share, coarser):
+        return None
+    return design.with_more_steps() if design.steps < _MOST_WATCHED else (share, t)
+
+
+def _past_collapse(runs: Runs, index: int) -> Design | tuple[float, float] | None:
+    """Long steps scatter a collapsed mass, so a suspect is followed on single runs, with steps to suit each grid."""
+    problem, design = runs.problem, runs.design
+    interaction, grid = problem.equation.interactions[index], design.grid
+    assert grid is not None and isinstance(interaction, Local)
+    rung, degraded = Cells().originals(problem, design)[0], Cells().companions(problem, design)[0]
+    finest, longer, own, wider = (
+        runs.tallies[job].peaks[index][0] for job in (*design.ladder[:3:2], rung, degraded)
+    )
+    if not (_stays(own, wider) or finest > max(_GATHERED, _GROWS * longer)):
+        return None
+
+    def peak(grid: Grid, steps: int) -> tuple[float, float]:
+        job = rung.varied(grid=grid, steps=steps, particles=_WATCHED_PARTICLES, method="particles")
+        return tuple(compile_job(problem, job)(0, 1).outcomes.peaks.found[index][0])
+
+    def affordable(grid: Grid, steps: int) -> bool:
+        cells = interaction.grid_cells(problem.equation.traits.state)[grid.resolution]
+        return steps * max(cells ** len(interaction.components), 1024) <= _MOST_NODE_STEPS
+
+    steps = design.steps
+    while True:
+        found, first = peak(grid, steps), steps
+        while affordable(grid, 4 * steps) and (more := peak(grid, 4 * steps))[0] > _GROWS * found[0]:
+            found, steps = more, 4 * steps
+        if not _stays(found[0], peak(grid.degraded(), steps)[0]):
+            return None if grid == design.grid else on_grid(problem, design, grid)
+        steps *= 4 if steps > first else 1
+        if not offers_grid(problem, grid.resolution + 1):
+            return found
+        if not affordable(grid.refined(), steps):
+            if grid != design.grid:
+                return found
+            steps //= 2
+        grid = grid.refined()
+
+
 def past_singularities(runs: Runs) -> Design | None:
     """A finer design while some mass stays gathered in one step or cell, however these are refined.
 
     Raises:
         SolveError: if it still does in the finest design that is worth trying.
     """
-    problem, design = runs.problem, runs.design
-    for index, interaction in enumerate(problem.equation.interactions):
+    for index, interaction in enumerate(runs.problem.equation.interactions):
         if (singularity := interaction.singularity) is None:
             continue
-        if singularity.source == "steps":
-            jobs, finer = (
-                design.ladder[:3:2],
-                design.with_more_steps() if design.steps < _MOST_WATCHED else None,
-            )
-        else:
-            (coarse, *_), can = (
-                Cells().companions(problem, design),
-                offers_grid(problem, design.grid.resolution + 1),
-            )  # type: ignore[union-attr]
-            jobs, finer = (
-                [coarse.varied(grid=design.grid), coarse],
-                Cells().refined(problem, design) if can else None,
-            )
-        (share, t), (coarser, _) = (runs.tallies[job].peaks[index] for job in jobs)
-        if share > _GATHERED and share > _STAYS * coarser:
-            if finer is None:
-                raise SolveError(singularity.message.format(share=min(share, 1.0), t=t))
-            return finer
+        found = (_past_cascade if singularity.source == "steps" else _past_collapse)(runs, index)
+        if isinstance(found, tuple):
+            raise SolveError(singularity.message.format(share=min(found[0], 1.0), t=found[1]))
+        if found is not None:
+            return found
     return None
