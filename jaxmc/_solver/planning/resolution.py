@@ -55,7 +55,8 @@ def runaway_steps(runs: Runs) -> int:
     """
     jobs = runs.design.ladder[: runs.design.ladder.index(cheap_rung(runs.design)) + 1]
     first, *sizes = (np.abs(runs.tallies[job].paths().mean(1)).max(0) for job in jobs)
-    limit = _RUNAWAY * (first + runs.allowed[-1])
+    # A question may hold further numbers, before the path's own entries.
+    limit = _RUNAWAY * (first + runs.allowed[-1][-len(first) :])
     return max(
         (job.plan.steps for job, size in zip(jobs[1:], sizes, strict=True) if (size > limit).any()), default=0
     )
