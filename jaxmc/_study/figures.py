@@ -74,7 +74,8 @@ def draw_path(axes: Axes, point: Point) -> None:
     width, face = len(point.value) // len(times), None if point.converged else "white"
     for entry in range(min(width, 6)):
         own, label = slice(entry, None, width), plain(point.quantities[entry].rpartition(" at t")[0], 40)
-        axes.errorbar(times, point.value[own], 2 * point.error[own], fmt="o", ms=4, mfc=face, label=label)
+        form = "o-" if reference is None else "o"
+        axes.errorbar(times, point.value[own], 2 * point.error[own], fmt=form, ms=4, mfc=face, label=label)
         if reference is not None:
             axes.plot(times, reference[own], "k", linewidth=1)
     axes.set(xlabel="t")

@@ -13,6 +13,7 @@ from jaxmc._equation.plan import METHODS
 from tests.truth import FALSE_ALARM, assert_true
 
 MINE = """
+import jax
 import jaxmc
 print("noise on stdout")
 model = jaxmc.Model(
@@ -21,6 +22,8 @@ model = jaxmc.Model(
 )
 def moments(x): return {"x": x, "square": x * x}
 def variance(mean): return mean["square"] - mean["x"] ** 2
+def turned(x): return {"z": jax.lax.complex(x, -x)}
+settling = model.replace(drift=lambda t, x, m, p: 1 - x)
 wrong = model.replace(drift=lambda x: x)
 explosive = model.replace(drift=lambda t, x, m, p: 1 + 9 * x * x)
 """
@@ -71,6 +74,18 @@ def test_a_statistic_at_times_to_a_relative_tolerance(run):
     assert (code, record["tol"], record["scheme"]) == (0, None, "euler")
     assert (record["times"], record["path"]) == ([1, 1.5, 2], path.tolist())
     assert (np.abs(path - times) <= stats.t.isf(FALSE_ALARM / 6, 15) * error).all()
+
+
+def test_a_complex_entry_in_the_stationary_state(run):
+    code, out, _ = run("solve mine.py:settling --observable turned --set horizon=inf --tol 0.01 --json")
+    value, error = (json.loads(out)[name]["z"] for name in ("value", "error"))
+    assert code == 0
+    assert abs(complex(**value) - (1 - 1j)) <= stats.t.isf(FALSE_ALARM / 2, 15) * error
+
+
+def test_a_law_saved_as_json_loads(run):
+    code, out, _ = run("law mine.py:model --tol 5e-3 --out law.json")
+    assert (code, out) == (0, f"{jaxmc.load('law.json')}\n")
 
 
 def test_models_and_version(run):

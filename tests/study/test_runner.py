@@ -133,3 +133,13 @@ def test_a_statistic_at_times_and_in_the_stationary_state(write_study, tmp_path)
     report = (tmp_path / "out" / "report.html").read_text("utf-8")
     assert all(text in report for text in ("abs at t = 0.5", "In the stationary state"))
     assert run_study(study, tmp_path / "out").reused == 2
+
+
+def test_a_dict_with_a_complex_entry_has_a_named_row_for_each_part(write_study, tmp_path):
+    study = write_study('tolerances = 0.01\n[[models]]\nmodel = "mine.py:make"\nreference = [1, -1, 2]')
+    with (tmp_path / "mine.py").open("a") as file:
+        file.write('import jax\ndef observable(x): return {"z": jax.lax.complex(x, -x), "double": 2 * x}')
+    assert run_study(study, tmp_path / "out").succeeded
+    table = list(csv.DictReader((tmp_path / "out" / "results.csv").read_text().splitlines()))
+    assert [row["entry"] for row in table] == ["z.real", "z.imag", "double"]
+    assert all(abs(float(row["true_error"])) < 5 * float(row["error"]) for row in table)
