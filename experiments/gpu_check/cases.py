@@ -1,5 +1,6 @@
 """What is compiled, and the most that a step of it may cost."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,7 +11,9 @@ import numpy as np
 import jaxmc
 from experiments.cases import CASES as PUBLISHED
 from jaxmc import Model, Plan, models
+from jaxmc._equation.freezing import freeze
 from jaxmc._interactions.grid import Grid
+from jaxmc._solver.running.pilot import SNAPSHOTS
 
 STEPS = 256
 
@@ -22,8 +25,14 @@ class Case(NamedTuple):
     method: str = "particles"
     scheme: str = "euler"
     sampler: str = "sobol"
-    grid: int = 0
-    """The dimension of its grid, if it has one."""
+    gridded: bool = False
+
+    def grid(self) -> Grid:
+        """As `solve` would lay it around a normal cloud."""
+        equation = freeze(self.model(), None)
+        clouds = np.random.default_rng(0).normal(size=(SNAPSHOTS + 1, 128, math.prod(equation.traits.state)))
+        (interaction,) = equation.interactions
+        return interaction.fitted(Grid.around(clouds), clouds, 1.0)
 
     def plan(self, particles: int) -> Plan:
         levels = 3 if "mlmc" in self.method else 1
@@ -37,7 +46,7 @@ class Case(NamedTuple):
             particles=counts,
             scheme=self.scheme,
             sampler=self.sampler,
-            grid=Grid.around(np.array([[[-1.0] * self.grid, [1.0] * self.grid]])) if self.grid else None,
+            grid=self.grid() if self.gridded else None,
         )
 
 
@@ -58,12 +67,13 @@ CASES = {
     "picard-growing": Case(models.kuramoto, 99, method="picard-growing"),
     "iterated-mlmc": Case(models.kuramoto, 99, method="iterated-mlmc"),
     "coupled-mlmc": Case(models.kuramoto, 99, method="coupled-mlmc"),
-    "Tail": Case(models.burgers, 99, grid=1),
-    "Kernel-grid": Case(models.aggregation, 99, grid=1),
+    "Tail": Case(models.burgers, 99, gridded=True),
+    "Kernel-grid": Case(models.aggregation, 99, gridded=True),
+    "Kernel-landmarks": Case(models.cucker_smale, 99, gridded=True),
     "Kernel-pairs": Case(models.aggregation, 99),
-    "Conditional": Case(models.local_stochastic_volatility, 99, grid=2),
-    "Density": Case(_published("crowd"), 99, grid=1),
-    "Convolution": Case(models.vortex, 99, grid=2),
+    "Conditional": Case(models.local_stochastic_volatility, 99, gridded=True),
+    "Density": Case(_published("crowd"), 99, gridded=True),
+    "Convolution": Case(models.vortex, 99, gridded=True),
     "common-noise": Case(models.systemic_risk, 99),
     "Absorb-Flux": Case(models.contagion, 99),
     "Reset-Flux": Case(_published("integrate_and_fire"), 99),

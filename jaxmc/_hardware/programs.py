@@ -16,6 +16,7 @@ Result = TypeVar("Result")
 
 _PROGRAMS: collections.OrderedDict[Hashable, concurrent.futures.Future] = collections.OrderedDict()
 _MOST_PROGRAMS = 64
+_NO_MESH = jax.sharding.Mesh(np.empty((), object), ())
 
 
 @functools.cache
@@ -30,8 +31,17 @@ def precision(x64: bool) -> contextlib.AbstractContextManager[object]:
 
 @contextlib.contextmanager
 def _own_settings(x64: bool) -> Iterator[None]:
-    """The solver moves data on purpose, and looks for NaN itself: a coarse run may overflow."""
-    with jax.transfer_guard("allow"), jax.debug_nans(False), jax.debug_infs(False), precision(x64):
+    """The solver moves data on purpose, and looks for NaN itself: a coarse run may overflow.
+
+    It also has devices of its own, whatever mesh the caller has set.
+    """
+    with (
+        jax.transfer_guard("allow"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        precision(x64),
+        contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(_NO_MESH),
+    ):
         yield
 
 

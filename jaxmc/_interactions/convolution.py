@@ -111,8 +111,8 @@ class Convolution(Local, OfFunction):
     leaves = ("k",)
     singularity = Singularity(
         "grid",
-        "The law collapses: by t = {t:.3g}, {share:.0%} of the mass has gathered at one point, however fine the "
-        "cells. The kernel in Convolution is infinite there, and the equation does not say what follows. "
+        "The law collapses: by t = {t:.3g}, {share:.0%} of the mass has gathered at one point, as far as the "
+        "finest cells can tell. The kernel in Convolution is infinite there, and the equation does not say what follows. "
         "Weaken the attraction, add noise, spread out initial, or ask for an earlier time.",
     )
 

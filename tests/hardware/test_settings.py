@@ -1,5 +1,6 @@
 """The main job under the settings that other people use. `make test-oldest` runs this on the oldest JAX."""
 
+import collections
 import functools
 
 import chex
@@ -13,6 +14,7 @@ import jaxmc
 from experiments import references
 from experiments.cases import CASES
 from jaxmc import Plan, models
+from jaxmc._hardware import programs
 from tests.truth import assert_true
 
 MODEL, TRUTH = models.kuramoto(), references.kuramoto().sqrt_one_plus_square
@@ -21,7 +23,7 @@ WORDS = np.array([1, 2, 3, 4], np.uint32)
 
 
 def mesh_of(kind):
-    return jax.set_mesh(jax.make_mesh((1,), ("batch",), axis_types=(kind,)))
+    return jax.set_mesh(jax.make_mesh((jax.device_count(),), ("batch",), axis_types=(kind,)))
 
 
 SETTINGS = {
@@ -33,6 +35,8 @@ SETTINGS = {
     "rbg by default": lambda: jax.default_prng_impl("rbg"),
     "default device": lambda: jax.default_device(jax.devices()[0]),
 }
+TRACED_AGAIN = ("transfer guard", "explicit mesh")
+"""These can break tracing, which a program that is already compiled would hide."""
 
 
 def main_job(key=0):
@@ -48,8 +52,13 @@ def test_the_main_job():
 
 
 @pytest.mark.parametrize("setting", SETTINGS)
-def test_a_setting_changes_no_answer(setting):
+def test_a_setting_changes_no_answer(setting, monkeypatch, request):
+    if setting == "explicit mesh" and jax.__version_info__ < (0, 8):
+        reason = "under an explicit mesh, this JAX refuses the in-place updates of simulate"
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
     expected, expected_run = plainly()
+    if setting in TRACED_AGAIN:
+        monkeypatch.setattr(programs, "_PROGRAMS", collections.OrderedDict())
     with SETTINGS[setting]():
         solution, run = main_job()
     chex.assert_trees_all_close((solution.path, run), (expected.path, expected_run), rtol=1e-6)
