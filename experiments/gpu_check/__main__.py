@@ -1,4 +1,4 @@
-"""Print launches and waits for each time step, and planned memory. Fail if a count is over its bound, or grows.
+"""Print launches and waits for each time step, and planned memory. Fail if a count is too high, or grows.
 
 `python -m experiments.gpu_check [CASE ...] [--cpu-loops]`. It needs the `gpu-check` extra, and no GPU.
 """

@@ -49,7 +49,7 @@ def in_time_loops(hlo: str, thunks: str, turns: dict[str, int]) -> np.ndarray:
     """Launches and waits under the scope "steps", from the optimised program and the list of its thunks.
 
     A copy counts as a launch. A loop of unknown length waits for its condition on each turn, and turns as
-    often as `turns` says for its scope, or else once. A branch waits for its index, and takes its dearer side.
+    often as `turns` says for its scope, or else once. A branch waits for its index, and costs its most.
     """
     launches = collections.Counter(re.findall(r'profile_annotation: "(\S+)"', thunks))
     bodies = dict(re.findall(r"^(ENTRY|%\S+) .*{\n((?:.+\n)+?)}", hlo, re.MULTILINE))

@@ -17,13 +17,13 @@ from jaxmc._display.progress import progress_bar
 from jaxmc._display.text import Page, law_line, law_page
 from jaxmc._equation.freezing import freeze
 from jaxmc._equation.model import Model, Observable
-from jaxmc._equation.plan import Plan
 from jaxmc._errors import ModelError
 from jaxmc._hardware.programs import precision
 from jaxmc._scheme.keys import key_words
 from jaxmc._solver.options import Options
 from jaxmc._solver.problem import Problem
 from jaxmc._solver.questions import Tolerance
+from jaxmc._solver.records import LawRecord
 from jaxmc._tracing.values import chosen_component, finite_array, positive, whole, within_horizon
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def _places(x: ArrayLike) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Law(Result):
+class Law(LawRecord, Result):
     """The law of one number. Each earlier time `t` is solved for when it is first asked for.
 
     Attributes:
@@ -53,16 +53,6 @@ class Law(Result):
         horizon: the model's final time, or infinity for the stationary law.
     """
 
-    error: float
-    converged: bool
-    tol: float
-    plan: Plan
-    cost: float
-    seconds: float
-    notes: tuple[str, ...]
-    component: int | None
-    horizon: float
-    _curves: dict[float, "Curve"]
     _options: Options = dataclasses.field(default_factory=Options)
     _run_length: float = math.nan
 

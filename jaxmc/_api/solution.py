@@ -13,13 +13,11 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from jaxmc._api.result import Result
 from jaxmc._display.text import Page, solution_line, solution_page
-from jaxmc._equation.plan import Plan
 from jaxmc._errors import ModelError, SolveError
 from jaxmc._hardware.programs import precision
 from jaxmc._scheme.keys import key_words, seeds
-from jaxmc._solver.accuracy.estimate import Iterations, Levels
 from jaxmc._solver.law.field import History
-from jaxmc._tracing.structure import Structure
+from jaxmc._solver.records import SolutionRecord
 from jaxmc._tracing.values import finite_array, positive, whole, within_horizon
 
 if TYPE_CHECKING:
@@ -36,7 +34,7 @@ def _each(function: Callable[..., object], *values: Any) -> Any:
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Solution(Result):
+class Solution(SolutionRecord, Result):
     """An answer with its error. `float`, `np.asarray` and a format such as `.3f` give its value.
 
     Values and errors have the structure of the observable, or of the statistic: an array or a dict of
@@ -59,25 +57,6 @@ class Solution(Result):
         iterations: the arrays `value`, by Picard iteration, and `variance`, by iteration and level.
         notes: what the solver has to tell, such as why it stopped short.
     """
-
-    converged: bool
-    tol: Any
-    rtol: Any = None
-    times: np.ndarray
-    path: Any
-    path_error: Any
-    error_sources: dict[str, Any]
-    plan: Plan
-    replicates: int
-    cost: float
-    seconds: float
-    levels: Levels
-    iterations: Iterations
-    notes: tuple[str, ...]
-    _degrees_of_freedom: int
-    _structure: Structure
-    _whole_path: bool = False
-    _conditional: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def value(self) -> Any:
@@ -120,15 +99,6 @@ class Solution(Result):
 
         low, high = (_each(functools.partial(end, side), self.value, self.error) for side in (-reach, reach))
         return low, high
-
-    def _flat(self) -> tuple[list[str], np.ndarray, np.ndarray]:
-        """A label for each real number, and the path and its error by time and number."""
-        form = self._structure
-        return (
-            form.labels(),
-            np.asarray(form.pack(self.path)),
-            np.asarray(form.magnitude(form.pack(self.path_error))),
-        )
 
     @functools.cached_property
     def _history(self) -> History:
@@ -196,7 +166,7 @@ class Solution(Result):
     def __repr__(self) -> str:
         return solution_line(self)
 
-    def __array__(self, dtype: DTypeLike = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         if isinstance(self.path, dict):
             raise TypeError(
                 f"The value is a dict. Take one entry, as in solution.value[{next(iter(self.path))!r}]."

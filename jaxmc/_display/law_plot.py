@@ -59,7 +59,11 @@ def _draw_plane(axes: Axes, states: np.ndarray, masses: np.ndarray, component: i
     low, high = np.quantile(states[:, pair], _TAILS, axis=0)
     margin = np.where(high > low, (high - low) / 10, 1)
     table, *edges = np.histogram2d(
-        *states[:, pair].T, 72, np.transpose([low - margin, high + margin]), weights=masses
+        states[:, pair[0]],
+        states[:, pair[1]],
+        72,
+        np.transpose([low - margin, high + margin]),
+        weights=masses,
     )
     axes.pcolormesh(*edges, gaussian_filter(table, 1.5).T, vmin=0, cmap="Blues", rasterized=True)
     axes.set(xlabel=f"x[{pair[0]}]", ylabel=f"x[{pair[1]}]", title="The state at the end, from a sample")

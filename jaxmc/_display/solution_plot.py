@@ -1,21 +1,17 @@
 """The picture of a solution: its path, its levels and its iterations."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxmc._display.figures import literal, new_figure, titled
 from jaxmc._display.text import shares_paths
-
-if TYPE_CHECKING:
-    from jaxmc._api.solution import Solution
+from jaxmc._solver.records import SolutionRecord
 
 _MOST_ENTRIES = 6
 
 
-def _draw_path(axes: Axes, solution: "Solution") -> None:
+def _draw_path(axes: Axes, solution: SolutionRecord) -> None:
     (labels, paths, errors), times = solution._flat(), solution.times
     lines, run, title = [], np.isfinite(times), "Value ± 2 errors"
     for entry in range(min(len(labels), _MOST_ENTRIES)):
@@ -69,7 +65,7 @@ def _draw_iterations(axes: Axes, values: np.ndarray) -> None:
     axes.locator_params("x", integer=True)
 
 
-def plot_solution(solution: "Solution", title: str | None, axes: Axes | None) -> Figure:
+def plot_solution(solution: SolutionRecord, title: str | None, axes: Axes | None) -> Figure:
     """The path, any iterations, and the levels; or the path alone, in the given axes."""
     if axes is not None:
         _draw_path(axes, solution)

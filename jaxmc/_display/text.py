@@ -3,15 +3,12 @@
 import html
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxmc._equation.plan import ITERATED, Plan
-
-if TYPE_CHECKING:
-    from jaxmc._api.law import Law
-    from jaxmc._api.solution import Solution
+from jaxmc._solver.records import LawRecord, Record, SolutionRecord
 
 _MOST_ENTRIES = 8
 _MOST_DIGITS = 15
@@ -60,7 +57,7 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{min(max(digits, 1), _MOST_DIGITS)}g} ± {error:.2g}"
 
 
-def _values(solution: "Solution", most: int) -> list[str]:
+def _values(solution: SolutionRecord, most: int) -> list[str]:
     labels, path, error = solution._flat()
     entries = zip(labels[:most], path[-1], error[-1], strict=False)
     lines = [f"{label} {with_error(value, error)}".strip() for label, value, error in entries]
@@ -81,7 +78,7 @@ def shares_paths(plan: Plan) -> bool:
     return plan.sampler != "sorted"
 
 
-def _status(result: "Solution | Law") -> str:
+def _status(result: Record) -> str:
     return "converged" if result.converged else "NOT converged"
 
 
@@ -89,7 +86,7 @@ def when(t: float) -> str:
     return "in the stationary state" if math.isinf(t) else f"at t = {t:g}"
 
 
-def _facts(result: "Solution | Law", covered: str) -> dict[str, str]:
+def _facts(result: Record, covered: str) -> dict[str, str]:
     asked = " or ".join(
         f"{name} {f'{given:g}' if isinstance(given, float) else 'by entry'}"
         for name in ("tol", "rtol")
@@ -103,11 +100,11 @@ def _facts(result: "Solution | Law", covered: str) -> dict[str, str]:
     }
 
 
-def solution_line(solution: "Solution") -> str:
+def solution_line(solution: SolutionRecord) -> str:
     return f"<Solution {', '.join(_values(solution, 3))} {when(solution.times[-1])}, {_status(solution)}>"
 
 
-def solution_page(solution: "Solution") -> Page:
+def solution_page(solution: SolutionRecord) -> Page:
     """The value with its error, what the tolerance covers, what ran, and the table of levels."""
     times, pack = solution.times, solution._structure.pack
     covered = f"the value {when(times[-1])}, not the earlier path"
@@ -125,22 +122,23 @@ def solution_page(solution: "Solution") -> Page:
 QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 
 
-def _law_headline(law: "Law") -> str:
+def _law_headline(law: LawRecord) -> str:
     subject = "the observable" if law.component is None else f"component {law.component}"
     return f"Law of {subject} {when(law.horizon)}: CDF ± {law.error:.2g}"
 
 
-def law_line(law: "Law") -> str:
+def law_line(law: LawRecord) -> str:
     return f"<{_law_headline(law)}, {_status(law)}>"
 
 
-def law_page(law: "Law") -> Page:
+def law_page(law: LawRecord) -> Page:
     """The error of the distribution function, what ran, the largest atoms, and some quantiles."""
-    places, curve = law.quantile(QUANTILES), law._curves[law.horizon]
+    curve = law._curves[law.horizon]
+    places = curve.quantile(np.array(QUANTILES))
     table = [("quantile", "x", "density")]
     table += [
-        (f"{q:g}", f"{x:.6g}", "atom" if x in curve.atoms else f"{law.density(x):.4g}")
-        for q, x in zip(QUANTILES, places, strict=True)
+        (f"{q:g}", f"{x:.6g}", "atom" if x in curve.atoms else f"{density:.4g}")
+        for q, x, density in zip(QUANTILES, places, curve.density(places.astype(float)), strict=True)
     ]
     facts = _facts(law, "the CDF at every x, not the density")
     if len(curve.atoms):

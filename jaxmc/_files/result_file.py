@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import jax
 import numpy as np
@@ -15,12 +15,9 @@ from jaxmc._files.encoding import csv_bytes, read_text
 from jaxmc._interactions.grid import Grid
 from jaxmc._solver.accuracy.estimate import Iterations, Levels
 from jaxmc._solver.law.curve import Curve
+from jaxmc._solver.records import LawRecord, Record, SolutionRecord
 from jaxmc._tracing.structure import Entry, Structure
 from jaxmc._version import __version__
-
-if TYPE_CHECKING:
-    from jaxmc._api.law import Law
-    from jaxmc._api.solution import Solution
 
 _ROWS = 401
 _LARGEST_FILE = 2_000_000_000
@@ -90,19 +87,19 @@ class _Result(_Stored):
     notes: tuple[str, ...]
 
     @classmethod
-    def write(cls, path: Path, result: "Solution | Law", /, **given: object) -> None:
+    def write(cls, path: Path, result: Record, /, **given: object) -> None:
         """Save a result, or leave the file as it was. Fields that are not given are its attributes."""
         plan = result.plan
         given |= {"version": cls.latest, "written_by": __version__}
         given |= {"plan": vars(plan) | {"grid": plan.grid and vars(plan.grid)}}
-        stored = cls(
-            **{name: given[name] if name in given else getattr(result, name) for name in cls.model_fields}
+        stored = cls.model_validate(
+            {name: given[name] if name in given else getattr(result, name) for name in cls.model_fields}
         )
         write_atomically(path, stored.model_dump_json().encode() + b"\n")
 
     def attributes(self) -> dict[str, Any]:
-        plan = Plan(**(dict(self.plan) | {"grid": self.plan.grid and Grid(**dict(self.plan.grid))}))
-        return self.model_dump(include={"converged", "cost", "seconds", "notes"}) | {"plan": plan}
+        sizes: dict[str, Any] = dict(self.plan) | {"grid": self.plan.grid and Grid(**dict(self.plan.grid))}
+        return self.model_dump(include={"converged", "cost", "seconds", "notes"}) | {"plan": Plan(**sizes)}
 
 
 class _Solution(_Result):
@@ -192,7 +189,7 @@ def _write_table(path: Path, columns: list[str], table: np.ndarray) -> None:
     write_atomically(path, csv_bytes([columns, *table.tolist()]))
 
 
-def write_solution(path: Path, solution: "Solution") -> None:
+def write_solution(path: Path, solution: SolutionRecord) -> None:
     """Everything as JSON; or, if the name ends in .csv, the path with its error."""
     (labels, values, errors), form = solution._flat(), solution._structure
     if path.suffix.lower() == ".csv":
@@ -220,12 +217,13 @@ def write_solution(path: Path, solution: "Solution") -> None:
     )
 
 
-def write_law(path: Path, law: "Law", *, as_table: bool) -> None:
+def write_law(path: Path, law: LawRecord, *, as_table: bool) -> None:
     """The law at each time that has been solved for as JSON; or x, cdf and density at the horizon."""
     final = law._curves[law.horizon]
     if as_table:
-        x = np.union1d(np.linspace(law.quantile(0.001), law.quantile(0.999), _ROWS), final.atoms)
-        return _write_table(path, ["x", "cdf", "density"], np.stack([x, law.cdf(x), law.density(x)], 1))
+        low, high = final.quantile(np.array([0.001, 0.999]))
+        x = np.union1d(np.linspace(low, high, _ROWS), final.atoms)
+        return _write_table(path, ["x", "cdf", "density"], np.stack([x, final.cdf(x), final.density(x)], 1))
     curves = [
         {"t": t, "nodes": one.nodes.tolist(), "values": one.values.tolist(), "noise": one.noise}
         for t, one in law._curves.items()

@@ -111,7 +111,7 @@ class Interaction(Part, abc.ABC):
         """The grid with whatever else this interaction needs, from clouds at even times."""
         return grid
 
-    def blame(self, states: Float[np.ndarray, "n *state"], params: list[Array]) -> str:
+    def blame(self, states: np.ndarray, params: list[Array]) -> str:
         """Why no time step resolves the model at these states, if this interaction is the cause."""
         return ""
 

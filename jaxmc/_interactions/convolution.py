@@ -49,7 +49,7 @@ class _Quadrature(NamedTuple):
     """
 
     length: int
-    count: int
+    order: int
 
     @staticmethod
     @functools.cache
@@ -59,7 +59,7 @@ class _Quadrature(NamedTuple):
         return points**power, weights / 2 * power * points ** (power - 1)
 
     def _rules(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        return [self._rule(self.count, 1), self._rule(max(self.count, _POINTS_BESIDE_ZERO), 4)]
+        return [self._rule(self.order, 1), self._rule(max(self.order, _POINTS_BESIDE_ZERO), 4)]
 
     def points(self) -> np.ndarray:
         """In cells from 0."""
@@ -75,7 +75,7 @@ class _Quadrature(NamedTuple):
 
         (plain, weights), (drawn, own), zero = *self._rules(), self.length // 2 + 1
         cells, below, above = jnp.split(values, [len(values) - 2 * len(drawn), len(values) - len(drawn)])
-        cells, number = cells.reshape(self.count, -1, *values.shape[1:]), np.arange(self.length + 1)
+        cells, number = cells.reshape(self.order, -1, *values.shape[1:]), np.arange(self.length + 1)
         number = number.reshape(-1, *[1] * (values.ndim - 1))
 
         def by_cell(share: np.ndarray, share_below: np.ndarray, share_above: np.ndarray) -> Array:
@@ -112,8 +112,8 @@ class Convolution(Local, OfFunction):
     singularity = Singularity(
         "grid",
         "The law collapses: by t = {t:.3g}, {share:.0%} of the mass has gathered at one point, as far as the "
-        "finest cells can tell. The kernel in Convolution is infinite there, and the equation does not say what follows. "
-        "Weaken the attraction, add noise, spread out initial, or ask for an earlier time.",
+        "finest cells can tell. The kernel in Convolution is infinite there, and the equation does not say "
+        "what follows. Weaken the attraction, add noise, spread out initial, or ask for an earlier time.",
     )
 
     def frozen(self, tracer: Tracer) -> Self:
@@ -152,7 +152,7 @@ class Convolution(Local, OfFunction):
         shape = self.function.program.arguments[0].shape
         return self.function(jnp.stack(z).reshape(shape), mesh.setting.params).reshape(-1)
 
-    def _means(self, mesh: Mesh) -> Float[Array, "entries *lengths"]:
+    def _means(self, mesh: Mesh) -> Float[Array, "entries ..."]:
         """The kernel around each difference of nodes, with 0 in the middle."""
         axes, count = self.axes(mesh), _POINTS_IN_A_CELL[len(self.components)]
         rules = [_Quadrature(mesh.cells * (1 if isinstance(axis, Ring) else 2), count) for axis in axes]

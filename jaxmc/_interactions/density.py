@@ -34,9 +34,9 @@ class Density(Local):
 
     singularity = Singularity(
         "grid",
-        "The law has no density that a grid can resolve: by t = {t:.3g}, {share:.0%} of the mass is at one point, "
-        "however fine the cells. Density needs a law without atoms. Add noise to that component, spread out "
-        "initial, or weaken whatever draws the particles together.",
+        "The law has no density that a grid can resolve: by t = {t:.3g}, {share:.0%} of the mass is at one "
+        "point, however fine the cells. Density needs a law without atoms. Add noise to that component, "
+        "spread out initial, or weaken whatever draws the particles together.",
     )
 
     def frozen(self, tracer: Tracer) -> Self:

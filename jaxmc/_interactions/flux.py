@@ -15,9 +15,10 @@ class Flux(Interaction):
     needs_losses = True
     singularity = Singularity(
         "steps",
-        "The feedback through Flux sets off a cascade near t = {t:.3g}: at least {share:.0%} of the mass goes at "
-        "once, however short the steps. The flux is infinite there, and the equation does not say how far the "
-        "cascade runs. Weaken the feedback, start further from the wall, or ask for an earlier time.",
+        "The feedback through Flux sets off a cascade near t = {t:.3g}: at least {share:.0%} of the mass "
+        "goes at once, however short the steps. The flux is infinite there, and the equation does not say "
+        "how far the cascade runs. Weaken the feedback, start further from the wall, or ask for an earlier "
+        "time.",
     )
 
     def operator(self, setting: Setting) -> Operator:

@@ -74,8 +74,8 @@ class Kernel(OfFunction):
             for share in (1e-2, 1e-4)
         )
         return (
-            "The function in Kernel is singular at y = x, and no time step resolves two particles that meet. "
-            "Write it as Convolution(lambda z, p: ...), with z = x - y, which smooths it and reports the bias."
+            "The function in Kernel is singular at y = x, and no step resolves two particles that meet. "
+            "Write it as Convolution(lambda z, p: ...), with z = x - y, which smooths it and gives the bias."
         ) * bool((nearer > 1.5 * near).any())
 
     def operator(self, setting: Setting) -> Operator:

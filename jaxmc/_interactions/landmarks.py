@@ -26,7 +26,7 @@ _RIDGE = 16
 
 
 def landmarks_of(clouds: Float[np.ndarray, "times n d"]) -> Rows:
-    """Each is drawn by its squared distance from those before (k-means++), so the first few spread out too."""
+    """Each is drawn by its squared distance from those before (k-means++), so the first few lie apart."""
     points = clouds.reshape(-1, clouds.shape[-1]).astype(float)
     spread = points.std(0)
     scaled = np.ascontiguousarray((points / np.where(spread > 0, spread, 1)).T)

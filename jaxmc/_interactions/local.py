@@ -29,7 +29,7 @@ _PARTICLES_OF_FIRST_MESH = 2**17
 
 
 class Ring(NamedTuple):
-    """Even nodes round a period, and one more that stands for the first. With wider cells they go round twice."""
+    """Even nodes round a period, and one more that stands for the first. Wider cells go round twice."""
 
     low: Array
     length: Array

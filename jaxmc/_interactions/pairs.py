@@ -24,7 +24,7 @@ def whole_cloud(cloud: Cloud) -> Summary:
 
 
 def by_source(cloud: Summary) -> Summary:
-    """By slot and source. An empty place stands on an occupied one, where the kernel is known to be defined."""
+    """By slot and source. An empty place stands on an occupied one, where the kernel is defined."""
     assert cloud.sites is not None
     mass, sites = (array.swapaxes(1, 2) for array in (cloud.mass, cloud.sites))
     occupied = sites.reshape(-1, sites.shape[-1])[(mass != 0).argmax()]

@@ -15,7 +15,6 @@ from jaxmc._interactions.summary import Summary
 from jaxmc._tracing.tracer import Tracer
 from jaxmc._tracing.values import chosen_component
 
-
 _RUN = 32
 
 

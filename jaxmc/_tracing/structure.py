@@ -147,7 +147,8 @@ class Structure:
             form = ", ".join(f"{entry.name} of shape {entry.shape}".strip() for entry in self.entries)
             kind = "a dict with" if self.entries[0].path else "an array"
             raise ModelError(
-                f"{name} must be one positive number, or have the value's structure: {kind} {form}. Got {tol!r}."
+                f"{name} must be one positive number, or have the value's structure: {kind} {form}. "
+                f"Got {tol!r}."
             ) from None
         return np.concatenate(pieces)
 

@@ -9,10 +9,10 @@ from jaxtyping import Array
 
 from jaxmc._equation.initial import Normal
 from jaxmc._equation.model import Model
-from jaxmc._tracing.values import finite_array, whole
 from jaxmc._errors import ModelError
 from jaxmc._interactions.kernel import Kernel
 from jaxmc._interactions.moments import Moments
+from jaxmc._tracing.values import finite_array, whole
 
 
 def _phase_and_frequency(key: Array, p: Any) -> Array:

@@ -162,7 +162,7 @@ class Cells(Bias):
         return [job.varied(grid=grid) for grid in design.grid.degradations() for job in jobs]
 
     def measure(self, runs: Runs, column: Column) -> Measured:
-        """Narrow cells hold few particles. That bias is the finite system's, so it is extrapolated away here."""
+        """Narrow cells hold few particles. That is the finite system's bias, so it is removed here."""
         jobs = self.originals(runs.problem, runs.design)
 
         def shown_by(grid: Grid) -> Measured:

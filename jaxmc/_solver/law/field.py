@@ -131,7 +131,7 @@ class History:
 
     def mean_field(self, times: np.ndarray, states: np.ndarray) -> list[np.ndarray]:
         """m at each pair of a time and a state."""
-        return self._call(_mean_field, (), *in_working_precision((times, states)))  # type: ignore[return-value]
+        return list(map(np.asarray, self._call(_mean_field, (), *in_working_precision((times, states)))))
 
     def paths(self, words: Words, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The time of each step, and independent states by path and step."""
@@ -139,7 +139,7 @@ class History:
         times = np.interp(np.linspace(0, len(knots) - 1, plan.steps + 1), np.arange(len(knots)), knots)
         fixed = (plan.scheme, plan.tamed, plan.jitter, LANES * math.ceil(count / LANES))
         states = self._call(_paths, fixed, words, in_working_precision(times))
-        return times, np.moveaxis(states, -1, 0)[:count]
+        return times, np.moveaxis(np.asarray(states), -1, 0)[:count]
 
 
 def _mean_field(hardware: Hardware, equation: Equation, systems: _Systems, t: Array, x: Array) -> list[Array]:

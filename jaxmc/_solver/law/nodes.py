@@ -102,7 +102,8 @@ def nodes_for(systems: list[FinalStates], count: int) -> Nodes:
         """The values that several particles of one system have, in the coarse runs and in the fine ones."""
         return [np.concatenate([values[counts >= times] for values, counts in seen[i::2]]) for i in (0, 1)]
 
-    everything, atoms = np.concatenate(taken(1)), np.intersect1d(*taken(1))
+    first, second = taken(1)
+    everything, atoms = np.concatenate([first, second]), np.intersect1d(first, second)
     coarse, fine = (np.setdiff1d(places, atoms) for places in taken(4))
     moving = _moving(coarse, fine, count // 16)
     free = np.setdiff1d(everything, np.concatenate([atoms, *taken(2)]))

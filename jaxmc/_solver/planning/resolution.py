@@ -89,10 +89,11 @@ def _past_cascade(runs: Runs, index: int) -> Design | tuple[float, float] | None
 
 
 def _past_collapse(runs: Runs, index: int) -> Design | tuple[float, float] | None:
-    """Long steps scatter a collapsed mass, so a suspect is followed on single runs, with steps to suit each grid."""
+    """Long steps scatter a collapsed mass, so a suspect gets single runs with steps to suit each grid."""
     problem, design = runs.problem, runs.design
     interaction, grid = problem.equation.interactions[index], design.grid
-    assert grid is not None and isinstance(interaction, Local)
+    assert grid is not None
+    assert isinstance(interaction, Local)
     rung, degraded = Cells().originals(problem, design)[0], Cells().companions(problem, design)[0]
     finest, longer, own, wider = (
         runs.tallies[job].peaks[index][0] for job in (*design.ladder[:3:2], rung, degraded)
@@ -102,7 +103,9 @@ def _past_collapse(runs: Runs, index: int) -> Design | tuple[float, float] | Non
 
     def peak(grid: Grid, steps: int) -> tuple[float, float]:
         job = rung.varied(grid=grid, steps=steps, particles=_WATCHED_PARTICLES, method="particles")
-        return tuple(compile_job(problem, job)(0, 1).outcomes.peaks.found[index][0])
+        found = compile_job(problem, job)(0, 1).outcomes.peaks.found[index]
+        assert found is not None
+        return tuple(found[0])
 
     def affordable(grid: Grid, steps: int) -> bool:
         cells = interaction.grid_cells(problem.equation.traits.state)[grid.resolution]

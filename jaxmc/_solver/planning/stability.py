@@ -66,7 +66,9 @@ class Stabiliser:
             elif steps >= MOST_STEPS // 4:
                 equation = self.problem.equation
                 raise SolveError(
-                    "".join(one.blame(seen.last, equation.params) for one in equation.interactions)
+                    "".join(
+                        one.blame(np.asarray(seen.last), equation.params) for one in equation.interactions
+                    )
                     or f"The model is too stiff for an explicit scheme: it changes at a rate of about "
                     f"{overshoot * steps / horizon:.3g}, which {MOST_STEPS} steps do not "
                     "resolve. Shorten the horizon, or replace the fastest variable by its equilibrium."
