@@ -22,6 +22,8 @@ from jaxmc._solver.running.pilot import SNAPSHOTS, misfit_program
 
 _MOST_ITO_NOISES = 4
 _GRID_MISFIT = 0.1
+_FEWEST_ON_A_MESH = 2048
+"""With fewer, a particle of the smaller companion feels mostly itself, which looks like the grid's bias."""
 
 
 def _scheme(problem: Problem, options: Options) -> str:
@@ -48,7 +50,8 @@ def _sampler(problem: Problem, options: Options, method: str) -> str:
 def _sized(problem: Problem, design: Design) -> Design:
     plan = design.plan(FEWEST_PARTICLES)
     small = design.method != "particles" or width(problem.equation) > WIDE or problem.pairs(plan)
-    return design if small else design.with_particles(first_block(plan))
+    meshed = not all(one.exact_pairs for one in problem.equation.interactions)
+    return design if small else design.with_particles(max(first_block(plan), meshed * _FEWEST_ON_A_MESH))
 
 
 def _around(problem: Problem, clouds: np.ndarray, horizon: float) -> Grid:
