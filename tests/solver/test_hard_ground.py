@@ -41,7 +41,7 @@ def test_an_iteration_that_leaves_the_domain_falls_back_to_particles():
     """dX = -X / (2 EX²) dt + 2 dW has EX² = 3t. The first guess holds the start still, so EX² = 0 in it."""
     model = jaxmc.Model(
         interaction=jaxmc.Moments(lambda y, p: y**2),
-        drift=lambda t, x, m, p: -0.5 * x / (m + (x == 0)),
+        drift=lambda t, x, m, p: -0.5 * x / jnp.where(x == 0, m + 1, m),
         diffusion=lambda t, x, m, p: 2.0,
         initial=0.0,
         horizon=1.0,
