@@ -12,6 +12,7 @@ from jaxmc._equation.equation import Equation, Traits
 from jaxmc._equation.initial import as_initial
 from jaxmc._equation.model import Model, Observable, events_of
 from jaxmc._errors import ModelError
+from jaxmc._events.base import check_apart
 from jaxmc._interactions.base import Interaction
 from jaxmc._tracing.function import Function, functions_in
 from jaxmc._tracing.params import Params
@@ -109,6 +110,7 @@ def freeze(
     diffusion, noises, matrix_noise = _noise(tracer, model, "diffusion")
     common, common_noises, matrix_common = _noise(tracer, model, "common_diffusion")
     events = tuple(one.frozen(tracer) for one in sorted(events_of(model), key=lambda one: one.turn))
+    check_apart(events)
     for one in interactions:
         if one.needs_losses and not any(event.loses for event in events):
             raise ModelError(

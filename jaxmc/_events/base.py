@@ -1,6 +1,8 @@
 """The protocol that every event follows. All of it is written for one particle."""
 
 import abc
+import itertools
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import jax.numpy as jnp
@@ -8,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree, UInt32
 
 from jaxmc._bits import Words, as_key, centred, mix, threefry
+from jaxmc._errors import ModelError
 from jaxmc._tracing.part import Part
 from jaxmc._tracing.tracer import Tracer
 
@@ -78,6 +81,10 @@ class Event(Part, abc.ABC):
         """How many uniform numbers it takes at the start. They may be Sobol points."""
         return 0
 
+    def guards(self) -> set[tuple[int, str]]:
+        """Each component that it bounds, with the side: "low" or "high"."""
+        return set()
+
     def begin(self, x: Array, uniform: Float[Array, " clocks"]) -> tuple[Array, Mark]:
         """The first state and mark."""
         return x, ()
@@ -93,6 +100,17 @@ class Event(Part, abc.ABC):
     def outside(self, x: Array) -> Array:
         """Whether a particle must not start at x."""
         return jnp.zeros((), bool)
+
+
+def check_apart(events: Sequence[Event]) -> None:
+    """Refuse two walls on one side. The first to act would hide most of the touches from the second."""
+    for one, other in itertools.combinations(events, 2):
+        for component, side in sorted(one.guards() & other.guards()):
+            raise ModelError(
+                f"{type(one).__name__} and {type(other).__name__} both bound the {side} side of component "
+                f"{component}, but a particle can meet only one wall there. Give each its own side, or name "
+                "its component: without one, a wall is on every component."
+            )
 
 
 class Boundary(Event):

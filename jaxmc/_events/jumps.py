@@ -3,10 +3,11 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxmc._errors import ModelError
@@ -39,6 +40,11 @@ class Jumps(Event):
             raise ModelError(
                 f"The rate of Jumps is negative or not finite: {self.rate}. A rate counts jumps per unit of "
                 "time, so put the jump's sign in its size."
+            )
+        if not (callable(self.size) or isinstance(self.size, numbers.Number | np.ndarray | Array | Sequence)):
+            raise ModelError(
+                f"The size of Jumps must be a constant or a function, not {self.size!r}. Draw a random size "
+                "from the key, as in lambda key, t, x, m, p: jax.random.exponential(key)."
             )
         rate = tracer(function(self.rate), "The rate of Jumps", "t", "x", "m", "p")
         size = tracer(function(self.size), "The size of Jumps", "key", "t", "x", "m", "p")

@@ -6,7 +6,7 @@ its ends a step is a Brownian bridge, for which the chance of a touch and the lo
 
 import dataclasses
 import math
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +19,8 @@ from jaxmc._tracing.tracer import Tracer
 from jaxmc._tracing.values import chosen_component, finite_array, float_type, is_traced
 
 Components = int | tuple[int, ...] | None
+
+_FAR = 1e18
 
 
 def touch(before: Array, after: Array, variance: Array) -> Array:
@@ -38,6 +40,8 @@ class _Wall(Boundary):
     """Once frozen, `component` is a tuple, and each bound has an entry for each of them."""
 
     component: Components
+    sides: ClassVar[dict[str, str]] = {"low": "low", "high": "high"}
+    """The field that bounds each side."""
 
     def _placed(self, tracer: Tracer) -> Self:
         name, given = type(self).__name__, self.component
@@ -56,18 +60,33 @@ class _Wall(Boundary):
                 )
             xp = jnp if is_traced(bound) else np
             # A wall at infinity stands where no particle goes, and where distances can still be squared.
-            return xp.broadcast_to(xp.clip(xp.asarray(bound, float_type()), -1e18, 1e18), (len(chosen),))
+            return xp.broadcast_to(xp.clip(xp.asarray(bound, float_type()), -_FAR, _FAR), (len(chosen),))
 
         return self.replace(component=chosen, **{field: spread(field) for field in self.leaves})
 
     def frozen(self, tracer: Tracer) -> Self:
         return self._placed(tracer)
 
+    def guards(self) -> set[tuple[int, str]]:
+        assert isinstance(self.component, tuple)
+        bounds = {side: getattr(self, field) for side, field in self.sides.items()}
+        return {
+            (component, side)
+            for side, bound in bounds.items()
+            for i, component in enumerate(self.component)
+            if bound is not None and (is_traced(bound) or abs(bound[i]) < _FAR / 2)
+        }
+
     def _check(self, lower: str, upper: str, *, endless: bool = False) -> None:
         name, bounds = type(self).__name__, {one: getattr(self, one) for one in (lower, upper)}
         given = {field: bound for field, bound in bounds.items() if bound is not None or not endless}
         if not given:
             raise ModelError(f"{name} needs a wall. Give low, high or both, as in {name}(low=0.0).")
+        if any(map(callable, given.values())):
+            raise ModelError(
+                f"{name} got a function, but a wall stands still. Give a number. For a wall that moves, make "
+                "the distance from it the state, and subtract its speed in the drift."
+            )
         if is_traced(given):
             return
         for field, bound in given.items():
@@ -119,7 +138,7 @@ class _Interval(_Wall):
         if component not in self.component:
             return None
         sides = dict(self._sides(self.component.index(component)))
-        return sides.get(1.0, jnp.asarray(-1e18)), sides.get(-1.0, jnp.asarray(1e18))
+        return sides.get(1.0, jnp.asarray(-_FAR)), sides.get(-1.0, jnp.asarray(_FAR))
 
     def _inside(self, i: int, x: Array) -> Array:
         for inwards, wall in self._sides(i):
@@ -205,6 +224,7 @@ class Reset(_Wall):
     component: Components = None
 
     leaves = ("threshold", "to")
+    sides: ClassVar[dict[str, str]] = {"high": "threshold"}
     loses = True
 
     def __post_init__(self) -> None:

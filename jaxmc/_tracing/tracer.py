@@ -223,6 +223,6 @@ def _explained(error: Exception, name: str, arguments: dict[str, object]) -> Mod
 
     shapes = ", ".join(f"{label} = {jax.tree.map(described, value)}" for label, value in arguments.items())
     return ModelError(
-        f"{name} failed with {type(error).__name__}: {str(error).partition(chr(10))[0]} "
+        f"{name} failed with {type(error).__name__}: {str(error).partition(chr(10))[0].rstrip('.')}. "
         f"It is called{' for one particle,' * (name != 'statistic')} with {shapes}. Check that it fits these."
     )

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy import integrate
+from scipy import integrate, stats
 
 import jaxmc
 from jaxmc import Absorb, Flux, Jumps, ModelError, Periodic, Reflect, Reset, SolveError
@@ -57,6 +57,7 @@ def test_a_gradient_that_a_path_would_get_wrong_is_refused(event, transform):
         (lambda: Absorb(), "needs a wall"),
         (lambda: Reflect(np.nan), "Reflect's low"),
         (lambda: Reflect("0"), "Reflect's low"),
+        (lambda: Absorb(lambda t: t), "a wall stands still"),
         (lambda: Periodic(0.0, np.inf), "Periodic's high"),
     ],
 )
@@ -73,6 +74,11 @@ def test_a_wall_that_cannot_stand_is_named(make, message):
         ({"boundary": Absorb(0.0, component=1)}, "component"),
         ({"boundary": Absorb(0.0, component=(0, 0))}, "each component once"),
         ({"boundary": Reflect([0.0, 0.0])}, r"low has shape \(2,\)"),
+        ({"boundary": (Periodic(0.0, 2.0), Absorb(high=2.0))}, "Periodic and Absorb both bound the high"),
+        ({"boundary": (Reflect(0.0, 2.0), Reset(2.0, 1.0))}, "Reflect and Reset both bound the high"),
+        ({"boundary": (Absorb(0.0, np.inf), Reflect(0.0, 2.0))}, "both bound the low side of component 0"),
+        ({"jumps": Jumps(1.0, stats.expon())}, "Draw a random size from the key"),
+        ({"jumps": Jumps(1.0, jaxmc.Normal(0.0, 1.0))}, "Draw a random size from the key"),
         ({"boundary": 0.0}, "boundary"),
         ({"jumps": Absorb(0.0)}, "jumps"),
         ({"jumps": Jumps(np.ones(2), 1.0)}, "rate of Jumps returns shape"),
@@ -84,6 +90,11 @@ def test_a_wall_that_cannot_stand_is_named(make, message):
 def test_events_that_do_not_fit_the_model_are_named(changes, message):
     with pytest.raises(ModelError, match=message):
         jaxmc.simulate(BROWNIAN.replace(**changes), None, PLAN, 0)
+
+
+def test_a_wall_at_infinity_leaves_its_side_free():
+    model = BROWNIAN.replace(boundary=(Absorb(0.0, np.inf), Reflect(-np.inf, 9.0)))
+    assert jax.eval_shape(lambda: jaxmc.simulate(model, None, PLAN, 0).value).shape == ()
 
 
 def solved(model):
