@@ -13,6 +13,7 @@ from jaxmc._api.solution import Solution
 from jaxmc._display.progress import progress_bar
 from jaxmc._equation.freezing import freeze
 from jaxmc._equation.model import Model, Observable
+from jaxmc._equation.plan import time_shares
 from jaxmc._solver.control import Solver
 from jaxmc._solver.options import Options
 from jaxmc._solver.problem import Problem
@@ -112,7 +113,7 @@ def solve(
     shown = found.times
     if isinstance(problem.question, Final):
         # The runs end at the horizon as the working precision holds it.
-        shown = np.linspace(0, float(model.horizon), len(shown))
+        shown = float(model.horizon) * time_shares(found.plan, len(shown))
     held = found.path_error[-len(found.allowed) :]
     worst = (held / found.allowed).argmax()
     return Solution(

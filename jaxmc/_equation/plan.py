@@ -194,6 +194,11 @@ def level_steps(plan: Plan) -> list[int]:
     return [plan.steps << level for level in range(plan.levels)]
 
 
+def time_shares(plan: Plan, count: int) -> np.ndarray:
+    """Of the horizon, at `count` records that are equally many steps apart."""
+    return np.linspace(0, 1, count) ** (plan.grid.grading if plan.grid else 1)
+
+
 def averaged_iterations(plan: Plan) -> int:
     """How many of the last iterations the answer averages."""
     return 1 if plan.relaxation == 1 else (plan.iterations + 1) // 2

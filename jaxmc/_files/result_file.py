@@ -36,6 +36,7 @@ class _Grid(_Stored):
     widening: float = 1.0
     track: tuple[tuple[float, ...], ...] | None = None
     landmarks: tuple[tuple[float, ...], ...] | None = None
+    grading: float = 1.0
 
 
 class _Plan(_Stored):

@@ -210,7 +210,12 @@ class Convolution(Local, OfFunction):
         """The most mass around one cell. Under a bounded kernel that does no harm, and counts as none."""
         axes = self.axes(mesh)
         masses = deposits.reshape([axis.cells for axis in axes])
-        for i in range(len(axes)):
+        for i, axis in enumerate(axes):
+            if isinstance(axis, _Segment):
+                # What lies beyond the nodes' reach piles up at their ends, and is no collapse.
+                distance = jnp.abs(jnp.arange(axis.cells, dtype=float) - (axis.cells - 1) / 2) * axis.step
+                inside = distance < axis.reach - 1.5 * axis.step
+                masses = jnp.where(inside.reshape([-1 if j == i else 1 for j in range(len(axes))]), masses, 0)
             masses += jnp.roll(masses, 1, i)
         near, nearer = (
             jnp.abs(self._kernel(mesh, *(share * axis.step for axis in axes))).max() for share in (1e-3, 1e-6)

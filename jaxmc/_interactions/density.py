@@ -7,15 +7,23 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxmc._interactions.base import Setting, Singularity
+from jaxmc._interactions.grid import Axis
 from jaxmc._interactions.local import Local, Mesh, Ring, unblurring
 from jaxmc._tracing.tracer import Tracer
 from jaxmc._tracing.values import chosen_component
 
 
-def _hat_below(offset: Array) -> Array:
-    """The share of a node's linear weight that lies below a place, given in cells from the node."""
-    offset = jnp.clip(offset, -1, 1)
-    return 0.5 + offset - offset * jnp.abs(offset) / 2
+def _lengths(axis: Axis, walls: tuple[tuple[Array, Array], ...]) -> Array:
+    """The integral of each node's linear weight between the walls."""
+    nodes = jnp.arange(axis.cells, dtype=float)
+    low, high = -jnp.ones(axis.cells), jnp.ones(axis.cells)
+    for ends in walls:
+        low, high = [jnp.clip(axis.place(end) - nodes, low, high) for end in ends]
+    share = (high - high * jnp.abs(high) / 2) - (low - low * jnp.abs(low) / 2)
+    # A weight that a wall cuts lies to one side of its node, where the cells have another width.
+    moment = (high**2 / 2 - jnp.abs(high) ** 3 / 3) - (low**2 / 2 - jnp.abs(low) ** 3 / 3)
+    u, step = (nodes - (axis.cells - 1) / 2) * axis.step, axis.step
+    return axis.scale * step * (jnp.cosh(u) * share * (1 + step**2 / 12) + jnp.sinh(u) * step * moment)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,8 +34,8 @@ class Density(Local):
     tails. It is never negative, it is right up to a wall, and it leaves out what a wall has absorbed.
 
     `solve` chooses the nodes' spacing, and its bias is in the error as "grid". A law that keeps an atom has
-    no density, and is reported. From a point start the density falls as 1/√t, and so the bias of the
-    time step falls only as its square root: a narrow `Normal` is far cheaper.
+    no density, and is reported. From a point or a narrow start the density falls as 1/√t, so `solve`
+    makes the first steps shorter.
     """
 
     component: int | None = None
@@ -57,11 +65,7 @@ class Density(Local):
         if isinstance(axis := mesh.line(i), Ring):
             deposits, lengths = axis.closed(deposits), jnp.full(mesh.cells, axis.step)
         else:
-            nodes = jnp.arange(mesh.cells, dtype=float)
-            lengths = axis.scale * jnp.cosh((nodes - (mesh.cells - 1) / 2) * axis.step) * axis.step
-            lengths *= 1 + axis.step**2 / 12
-            for low, high in mesh.setting.walls[i]:
-                lengths *= _hat_below(axis.place(high) - nodes) - _hat_below(axis.place(low) - nodes)
+            lengths = _lengths(axis, mesh.setting.walls[i])
         plain, lengths = mesh.setting.hardware.stored(
             (deposits / jnp.where(lengths > 0, lengths, jnp.inf), lengths)
         )

@@ -26,6 +26,12 @@ LINE_CELLS = (128, 256, 512, 1024, 2048)
 _SPAN = 8.0
 """In asinh of the distance over the scale: 1,500 scales to either side."""
 _PARTICLES_OF_FIRST_MESH = 2**17
+_NARROW = 0.5
+"""Of the law's width at the track's next time."""
+_GRADING = 4.0
+"""The first of K steps then errs by √h = K⁻², as the second-order scheme does."""
+_SHORTEST_WATCHED = 2.0**-18
+"""Of the horizon. After a shorter first step from a point, rounding may still hold the mass together."""
 
 
 class Ring(NamedTuple):
@@ -124,7 +130,11 @@ class Local(Interaction):
         return LINE_CELLS
 
     def fitted(self, grid: Grid, clouds: np.ndarray, horizon: float) -> Grid:
-        return grid.replace(track=track_of(clouds, horizon))
+        """A singular m falls as 1/√t from a narrow start, where even steps would have order ½."""
+        track = track_of(clouds, horizon)
+        first, second = (np.reshape(row[1:], (4, -1))[1, list(self.components)] for row in track[:2])
+        narrow = self.singularity is not None and (first < _NARROW * second).any()
+        return grid.replace(track=track, grading=_GRADING if narrow else grid.grading)
 
     def point(self, x: Array, setting: Setting) -> list[Array]:
         return [x[i] if setting.state else x for i in self.components]
@@ -146,7 +156,8 @@ class Local(Interaction):
             return setting.hardware.stored(frame_at(grid, t))
 
         def concentration(summary: Summary, h: Array) -> Array:
-            return self.concentration(summary.mass, mesh(at(h)))
+            shortest = 0.0 if grid.track is None else _SHORTEST_WATCHED * grid.track[-1][0]
+            return jnp.where(h < shortest, 0, self.concentration(summary.mass, mesh(at(h))))
 
         return Operator(
             summarise=lambda cloud: Summary(self._deposits(cloud.states, cloud.masses, mesh(at(cloud.t)))),

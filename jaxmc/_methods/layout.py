@@ -70,7 +70,7 @@ class Sizes(NamedTuple):
     """The sizes of a run: NumPy values if fixed, or traced. Tables are by iteration and level."""
 
     knots: Array | np.ndarray
-    """Times from 0 to the horizon. Each interval between them takes an equal number of equal steps."""
+    """Times from 0 to the horizon. Each interval takes as many equal steps, but see `Grid.grading`."""
     steps: Count
     """On the coarsest level."""
     depth: Count
@@ -94,7 +94,12 @@ class Sizes(NamedTuple):
         each = jnp.asarray(steps // (len(knots) - 1), jnp.int32)
         piece = jnp.minimum(step // each, len(knots) - 2) if len(knots) > 2 else 0
         h = (take(knots, piece + 1) - take(knots, piece)) / each.astype(float)
-        return take(knots, piece) + h * (step - piece * each).astype(float), h
+        t = take(knots, piece) + h * (step - piece * each).astype(float)
+        if self.grid is None:
+            return t, h
+        start, end = (knots[1] * ((step + k) / each).astype(float) ** self.grid.grading for k in (0, 1))
+        graded = jnp.logical_and(piece == 0, self.grid.grading > 1)
+        return jnp.where(graded, start, t), jnp.where(graded, end - start, h)
 
 
 def _depth(steps: int) -> int:

@@ -15,7 +15,7 @@ from jaxmc._bits import Words
 from jaxmc._equation.equation import Equation
 from jaxmc._equation.freezing import freeze
 from jaxmc._equation.model import Model, Observable
-from jaxmc._equation.plan import Plan, rungs
+from jaxmc._equation.plan import Plan, rungs, time_shares
 from jaxmc._errors import ModelError, SolveError
 from jaxmc._hardware.hardware import Hardware
 from jaxmc._interactions.summary import take
@@ -86,7 +86,7 @@ def run_plan(equation: Equation, words: Words, plan: Plan, hardware: Hardware) -
     return Run(
         value=unpack(path[-1]),
         path=unpack(path),
-        times=equation.horizon * jnp.linspace(0, 1, plan.finest_steps + 1),
+        times=equation.horizon * jnp.asarray(time_shares(plan, plan.finest_steps + 1), float),
         finite=finite,
         iteration_values=unpack(outcomes[0].by_iteration.mass),
         level_means=outcomes[0].statistics.mean,

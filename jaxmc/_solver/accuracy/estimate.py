@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmc._equation.plan import Plan, level_steps
+from jaxmc._equation.plan import Plan, level_steps, time_shares
 from jaxmc._methods.richardson import aligned
 from jaxmc._solver.accuracy.assessment import Assessment, assess
 from jaxmc._solver.accuracy.measured import Measured
@@ -102,7 +102,7 @@ def _path(now: Assessment) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     runs, design, question = now.runs, now.design, now.runs.problem.question
     if isinstance(question, Final):
         (whole,) = assess(dataclasses.replace(runs, whole_path=True), now.column.terms)
-        times = np.linspace(0, design.horizon, len(whole.error))
+        times = design.horizon * time_shares(design.ladder[0].plan, len(whole.error))
         return times, whole.samples.mean(1) * runs.allowed, whole.error * runs.allowed
     value, error = (
         part.reshape(runs.allowed.shape) * runs.allowed for part in (now.samples.mean(1), now.error)
@@ -118,7 +118,8 @@ def _path(now: Assessment) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _conditional(now: Assessment) -> tuple[np.ndarray, np.ndarray]:
     paths = now.runs.tallies[now.design.ladder[0]].first_paths[:_SHOWN].swapaxes(0, 1)
     knots = now.runs.problem.question.knots(now.design.horizon)
-    return np.interp(np.linspace(0, len(knots) - 1, len(paths)), np.arange(len(knots)), knots), paths
+    shares = time_shares(now.design.ladder[0].plan, len(paths))
+    return knots if len(knots) > 2 else knots[-1] * shares, paths
 
 
 def estimate_of(now: Assessment) -> Estimate:

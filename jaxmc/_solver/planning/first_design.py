@@ -22,6 +22,8 @@ from jaxmc._solver.running.pilot import SNAPSHOTS, misfit_program
 
 _MOST_ITO_NOISES = 4
 _GRID_MISFIT = 0.1
+_STEPS_FROM_A_NARROW_START = 512
+"""A pilot's steps are even, so it needs many to show where such a law goes at first."""
 _FEWEST_ON_A_MESH = 2048
 """With fewer, a particle of the smaller companion feels mostly itself, which looks like the grid's bias."""
 
@@ -58,7 +60,8 @@ def _around(problem: Problem, clouds: np.ndarray, horizon: float) -> Grid:
     grid = Grid.around(clouds)
     for interaction in problem.equation.interactions:
         grid = interaction.fitted(grid, clouds, horizon)
-    return grid
+    # The long run forgets its start.
+    return grid.replace(grading=1.0) if isinstance(problem.question, Stationary) else grid
 
 
 def _fitted(problem: Problem, design: Design, stabiliser: Stabiliser) -> Design:
@@ -70,6 +73,8 @@ def _fitted(problem: Problem, design: Design, stabiliser: Stabiliser) -> Design:
     compile_job(problem, _sized(problem, design.replace(grid=stand_in)).heavy_job)
     design, seen = stabiliser.resolved(design), stabiliser.pilot(design.horizon)
     grid = _around(problem, stabiliser.clouds(design.horizon), design.horizon)
+    if grid.grading > 1:
+        grid = _around(problem, stabiliser.clouds(design.horizon, _STEPS_FROM_A_NARROW_START), design.horizon)
     while offers_grid(problem, grid.resolution) and misfit(grid, seen) > _GRID_MISFIT:
         grid = grid.replace(resolution=grid.resolution + 1)
         misfit = misfit_program(problem, grid)

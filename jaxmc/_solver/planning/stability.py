@@ -79,11 +79,13 @@ class Stabiliser:
     def pilot(self, horizon: float) -> Pilot:
         return self._piloted(horizon)[0]
 
-    def clouds(self, horizon: float) -> np.ndarray:
+    def clouds(self, horizon: float, fewest_steps: int = 0) -> np.ndarray:
         """Where particles go, by time. Under common noise one system shows only one of the paths."""
         more = range(1, _COMMON_PATHS if self.problem.equation.traits.common_noises else 1)
-        steps = max(16, power_of_two(2 * self._piloted(horizon)[1]))
-        pilots = [self.pilot(horizon), *(self._run_pilot(horizon, steps, attempt) for attempt in more)]
+        steps = max(16, fewest_steps, power_of_two(2 * self._piloted(horizon)[1]))
+        finer = [self._run_pilot(horizon, steps, 0)] if fewest_steps else []
+        first = next((one for one in finer if not one.faults.any()), self.pilot(horizon))
+        pilots = [first, *(self._run_pilot(horizon, steps, attempt) for attempt in more)]
         return np.concatenate([one.clouds for one in pilots if not one.faults.any()], 1)
 
     def relaxation_time(self) -> float:
