@@ -1,7 +1,6 @@
 import functools
 
 import chex
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxmc import Kernel, ModelError, Moments, Tail
-from jaxmc._interactions.base import Setting, joint_operator, sums_pairs
+from jaxmc._interactions.base import sums_pairs
 from jaxmc._interactions.grid import Grid
-from jaxmc._interactions.summary import add
+from tests.interactions.shared import frozen, reader
 
 SIZE = 64
 LINE = Grid((0.0,), (1.0,), (2.5,), (2.5,), resolution=1)
@@ -26,26 +25,19 @@ def bump(x, y, xp):
 
 
 KINDS = {
-    "moments": Moments(lambda y, p: p * y**2),
+    "moments": Moments(lambda y, p: 2 * y**2),
     "kernel": Kernel(lambda x, y, p: bump(x, y, jnp)),
     "tail": Tail(-1),
 }
 
 
 @functools.cache
-def program(state, grid):
-    def field(cloud, weights, points):
-        operator = joint_operator(KINDS, Setting(2.0, state, grid, 3))
-        half = SIZE // 2
-        first = operator.summarise(cloud[:half], weights[:half], 2)
-        summary = operator.prepare(add(first, operator.summarise(cloud[half:], weights[half:], 0)))
-        return jax.vmap(lambda x: operator.evaluate(summary, x))(points)
-
-    return jax.jit(field)
+def program(kind, state):
+    return reader(frozen(KINDS[kind], state))
 
 
 def field(cloud, weights, points, grid):
-    return jax.device_get(program(cloud.shape[1:], grid)(cloud, weights, points))
+    return {kind: program(kind, cloud.shape[1:])(grid, cloud, weights, points) for kind in KINDS}
 
 
 def by_definition(cloud, weights, points):
@@ -112,10 +104,10 @@ def test_a_chosen_grid_reaches_past_its_points_and_refines_outwards(points):
     ],
 )
 def test_pairs_are_summed_only_where_no_grid_serves(kind, state, grid, pairs):
-    assert sums_pairs(KINDS[kind], state, grid) is pairs
+    assert sums_pairs(frozen(KINDS[kind], state).interactions, state, grid) is pairs
 
 
 @pytest.mark.parametrize("component", [None, 2, -3, 0.5])
 def test_tail_needs_a_component_of_a_vector(component):
     with pytest.raises(ModelError, match="Pass a component from 0 to 1"):
-        Tail(component).term(np.zeros(2), np.zeros(2), None)
+        frozen(Tail(component), (2,))

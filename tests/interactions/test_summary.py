@@ -2,8 +2,9 @@ import chex
 import jax
 import numpy as np
 
+from jaxmc._hardware.hardware import Hardware
 from jaxmc._interactions.moments import weighted_sum
-from jaxmc._interactions.summary import Summary, add, add_compensated, blend, total
+from jaxmc._interactions.summary import Summary, accumulate_exactly, add, blend, total
 
 
 def cloud(mass, sites):
@@ -23,11 +24,11 @@ def test_a_plain_iteration_replaces_the_cloud_in_the_same_slots():
 
 def test_a_compensated_sum_keeps_float32_accurate_over_a_million_blocks():
     zero, part = Summary(np.float32(0)), Summary(np.float32(1e-6))
-    running, _ = jax.lax.fori_loop(0, 10**6, lambda _, sums: add_compensated(*sums, part), (zero, zero))
+    running, _ = jax.lax.fori_loop(0, 10**6, lambda _, sums: accumulate_exactly(*sums, part, 0), (zero, zero))
     chex.assert_trees_all_close(running.mass, 1.0, rtol=3e-7)
 
 
 def test_the_sum_over_the_largest_block_keeps_float32_accurate():
     values = np.random.default_rng(0).uniform(1000, 1001, 2**20).astype(np.float32)
-    summary = jax.jit(lambda y: weighted_sum(lambda x: x, y, y * 0 + 1))(values)
+    summary = jax.jit(lambda y: weighted_sum(y, y * 0 + 1, Hardware.of()))(values)
     chex.assert_trees_all_close(summary.mass, values.sum(dtype=float), rtol=1e-6)
