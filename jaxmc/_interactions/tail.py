@@ -27,6 +27,12 @@ def _mass_above(masses: Array, own: float = 0.5) -> Array:
     return (within + _mass_above(runs.sum(1), 0.0)[:, None] if len(runs) > 1 else within).reshape(-1)
 
 
+def _unblurred(masses: Array) -> Array:
+    """The tail T at the nodes, less the h² T″ / 4 that deposit and reading add, while it stays monotone."""
+    room = jnp.abs(masses) / 2
+    return _mass_above(masses) + jnp.clip((jnp.roll(masses, -1) - jnp.roll(masses, 1)) / 8, -room, room)
+
+
 @dataclasses.dataclass(frozen=True)
 class Tail(Interaction):
     """m = P(Y > x) + P(Y = x) / 2, for a scalar state or for one `component` of a vector.
@@ -55,6 +61,6 @@ class Tail(Interaction):
             summarise=lambda cloud: Summary(
                 deposit(axes, linear, [own(cloud.states)], cloud.masses, hardware)
             ),
-            prepare=lambda masses, t: _mass_above(masses.mass),
+            prepare=lambda masses, t: _unblurred(masses.mass),
             evaluate=lambda table, x: interpolate(axes, linear, table, [own(x)], hardware),
         )
