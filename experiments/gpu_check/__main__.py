@@ -48,29 +48,30 @@ def of_simulate(case: Case, particles: int, hardware: Hardware, count: Callable[
     """The mean over the steps of all clouds."""
     plan = case.plan(particles)
     run = functools.partial(run_plan, plan=plan, hardware=hardware)
-    launches, waits, memory = count(run, (freeze(case.model(), None), WORDS), turns={})
     steps = plan.iterations * (2 * sum(level_steps(plan)) - plan.finest_steps)
-    return Counts(launches / steps, waits / steps, memory)
+    return count(run, (freeze(case.model(), None), WORDS), turns={}).over(steps)
 
 
 def of_scan(particles: int, count: Callable[..., Counts]) -> Counts:
-    launches, waits, memory = count(functools.partial(plain_scan, particles=particles), (WORDS,), turns={})
-    return Counts(launches / STEPS, waits / STEPS, memory)
+    return count(functools.partial(plain_scan, particles=particles), (WORDS,), turns={}).over(STEPS)
 
 
 def faults(case: Case, few: Counts, many: Counts) -> Iterator[str]:
+    """XLA fuses less in a large cloud, even for a plain scan. So the turns judge growth in launches."""
     for name in ("launches", "waits"):
-        small, large, most = (round(getattr(one, name)) for one in (few, many, case))
-        if max(small, large) > most:
+        if round(max(getattr(few, name), getattr(many, name))) > (most := getattr(case, name)):
             yield f"over {most} {name}"
-        if large > small:
+    for name in ("waits", "turns"):
+        if getattr(many, name) > getattr(few, name):
             yield f"{name} grow"
     if many.memory > MEMORY:
         yield "does not fit"
 
 
 def row(name: str, program: str, counts: list[Counts], verdict: str = "") -> None:
-    cells = "".join(f"{one.launches:10.0f}{one.waits:7.0f}{one.memory / 1e6:8.1f}" for one in counts)
+    cells = "".join(
+        f"{one.launches:10.0f}{one.waits:7.0f}{one.turns:7.1f}{one.memory / 1e6:8.1f}" for one in counts
+    )
     print(f"{name:16}{program:11}{cells}   {verdict}", flush=True)
 
 
@@ -86,8 +87,8 @@ def main() -> int:
         gpu = a100(dumps)
         hardware = Described((gpu,), CPU if options.cpu_loops else ACCELERATOR)
         count = functools.partial(counted, device=gpu, dumps=dumps)
-        print(f"{'':27}" + "".join(f"{size:>15,} particles" for size in SIZES))
-        print(f"{'':27}" + f"{'launches':>10}{'waits':>7}{'MB':>8}" * len(SIZES))
+        print(f"{'':27}" + "".join(f"{size:>22,} particles" for size in SIZES))
+        print(f"{'':27}" + f"{'launches':>10}{'waits':>7}{'turns':>7}{'MB':>8}" * len(SIZES))
         row("Moments", "plain scan", [of_scan(size, count) for size in SIZES])
         for name in options.cases or CASES:
             for program, measure in (("solve", of_solve), ("simulate", of_simulate)):

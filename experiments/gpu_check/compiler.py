@@ -28,7 +28,12 @@ class Counts(NamedTuple):
 
     launches: float
     waits: float
+    turns: float
+    """Of loops. Unlike the launches, these do not depend on what XLA chooses to fuse."""
     memory: int
+
+    def over(self, steps: int) -> "Counts":
+        return Counts(self.launches / steps, self.waits / steps, self.turns / steps, self.memory)
 
 
 def a100(dumps: Path) -> jax.Device:
@@ -46,7 +51,7 @@ def a100(dumps: Path) -> jax.Device:
 
 
 def in_time_loops(hlo: str, thunks: str, turns: dict[str, int]) -> np.ndarray:
-    """Launches and waits under the scope "steps", from the optimised program and the list of its thunks.
+    """Launches, waits and turns under the scope "steps", from the optimised program and its thunks.
 
     A copy counts as a launch. A loop of unknown length waits for its condition on each turn, and turns as
     often as `turns` says for its scope, or else once. A branch waits for its index, and costs its most.
@@ -55,23 +60,23 @@ def in_time_loops(hlo: str, thunks: str, turns: dict[str, int]) -> np.ndarray:
     bodies = dict(re.findall(r"^(ENTRY|%\S+) .*{\n((?:.+\n)+?)}", hlo, re.MULTILINE))
 
     def cost(computation: str, timed: bool) -> np.ndarray:
-        total, wait = np.zeros(2), np.array([0, 1])
+        total, (launch, wait, turn) = np.zeros(3), np.eye(3)
         for name, line in re.findall(r"%(\S+) = (.*)", bodies[computation]):
             if loop := re.search(r" while\(.*condition=(%[\w.-]+), body=(%[\w.-]+)", line):
                 scopes = "".join(re.findall(r'op_name="([^"]*)/while"', line))
                 inside, own = timed or "steps" in scopes, scopes.split("while")[-1]
                 if known := re.search(r'known_trip_count":{"n":"(\d+)"', line):
-                    total += int(known[1]) * cost(loop[2], inside)
+                    total += int(known[1]) * (cost(loop[2], inside) + inside * turn)
                 else:
                     times = next((n for scope, n in turns.items() if scope in own), 1)
-                    total += times * (cost(loop[1], inside) + cost(loop[2], inside) + inside * wait)
+                    total += times * (cost(loop[1], inside) + cost(loop[2], inside) + inside * (wait + turn))
             elif " conditional(" in line:
                 sides = re.findall(r"%[\w.-]+", "".join(re.findall(r"_computations?=({.*?}|\S+)", line)))
                 total += np.max([cost(side, timed) for side in sides], 0) + timed * wait
             elif call := re.search(r" call\(.*to_apply=(%[\w.-]+)", line):
                 total += cost(call[1], timed)
             else:
-                total[0] += timed * launches[name]
+                total += timed * launches[name] * launch
         return total
 
     return cost("ENTRY", False)
@@ -88,7 +93,7 @@ def counted(
     )
     memory = jax.jit(program).lower(*shapes).compile().memory_analysis()
     (hlo,), (thunks,) = (dumps.glob(f"*{end}.txt") for end in ("gpu_after_optimizations", "thunk_metadata"))
-    launches, waits = in_time_loops(hlo.read_text(), thunks.read_text(), turns)
+    launches, waits, looped = in_time_loops(hlo.read_text(), thunks.read_text(), turns)
     if not launches:
         raise RuntimeError('Found no kernel under the scope "steps". Has the format of XLA\'s dumps changed?')
-    return Counts(launches, waits, memory.temp_size_in_bytes + memory.output_size_in_bytes)
+    return Counts(launches, waits, looped, memory.temp_size_in_bytes + memory.output_size_in_bytes)

@@ -45,7 +45,8 @@ _TUNED_CPU = CPU._replace(
     # A later XLA may rename that pass, and a step without fences is twenty times as slow.
     keeps_barriers=jax.__version_info__ < (0, 13),
 )
-ACCELERATOR = Tuning(cached=False, launch=100_000, block_words=2**30, speed=100.0)
+# An estimate: 15 launches of 5 µs take as long as moving a million particles' 100 bytes at 1.5 TB/s.
+ACCELERATOR = Tuning(cached=False, launch=2**20, block_words=2**30, speed=100.0)
 
 
 @dataclasses.dataclass(frozen=True)
