@@ -21,7 +21,9 @@ from scipy import stats
 
 import jaxmc
 from jaxmc import Absorb, Periodic, Reflect, Reset
-from tests.truth import FALSE_ALARM
+from jaxmc._equation.freezing import freeze
+from jaxmc._solver.accuracy.extrapolation import Trust
+from tests.truth import FALSE_ALARM, assert_true
 
 INTERACTIONS = ["Flux", "Conditional", "Density", "Convolution", "Kernel", "Tail"]
 FEATURES = [
@@ -280,3 +282,24 @@ def test_features_work_together(case):
         value, error = jax.tree.map(operator.itemgetter(i), (found.path, found.path_error))
         missed = jax.tree.map(lambda one, right: abs(one - np.asarray(right)), value, truth)
         assert np.all(numbers(missed) <= reach * numbers(error)), f"{truth}\n{value}\n{error}"
+
+
+def brownian(**parts):
+    return jaxmc.Model(drift=lambda t, x, m, p: 0.0, horizon=1.0, **parts)
+
+
+@pytest.mark.slow
+def test_a_reset_onto_a_reflecting_wall_leaves_no_particle_beyond_it():
+    model = brownian(diffusion=1.0, boundary=(Reflect(0.0), Reset(1.0, 0.0)), initial=0.5)
+    assert (
+        jaxmc.simulate(model, lambda x: x < 0, jaxmc.Plan("particles", steps=8, particles=1024), 0).value == 0
+    )
+
+
+@pytest.mark.slow
+def test_the_error_covers_touches_that_common_noise_makes_together():
+    """All are lost or none is, so the share equals its square. Steps leave a bias of order ½ in that."""
+    model = brownian(common_diffusion=1.0, boundary=Absorb(0.0), initial=1.0)
+    question = {"observable": lambda x: x <= 0, "statistic": lambda lost: lost - lost**2}
+    assert Trust.of(freeze(model, **question)).most == math.sqrt(2)
+    assert_true(jaxmc.solve(model, **question, tol=0.01, key=0), 0.0)

@@ -158,6 +158,8 @@ class Reflect(_Interval):
     `component=None` means every component, and bounds broadcast over the components.
     """
 
+    turn = 2
+    """After a reset, whose motion may go on across this wall."""
     differentiable = True
 
     def begin(self, x: Array, uniform: Array) -> tuple[Array, Mark]:
@@ -182,7 +184,7 @@ class Absorb(_Interval):
     component, and bounds broadcast over the components.
     """
 
-    turn = 2
+    turn = 3
     loses = True
 
     @property

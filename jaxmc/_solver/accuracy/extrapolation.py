@@ -32,7 +32,10 @@ class Trust(NamedTuple):
         """A jump in the noise leaves order ½, which coarse runs can hide. A root or a kink in it may."""
         inputs = ("x", "m") if any(one.pointwise for one in equation.interactions) else ("x",)
         noises = [one for one in (equation.diffusion, equation.common_diffusion) if one is not None]
-        if any(one.jumps(*inputs) for one in noises):
+        # Within a step each particle touches a wall by its own luck, though common noise takes many at once.
+        nonlinear = equation.statistic is not None or equation.interactions
+        together = equation.traits.common_noises and any(one.loses for one in equation.events)
+        if (nonlinear and together) or any(one.jumps(*inputs) for one in noises):
             return cls(math.sqrt(2), math.sqrt(2))
         if any(one.rough("x") for one in noises):
             return cls(math.sqrt(2))
