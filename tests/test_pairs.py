@@ -303,3 +303,11 @@ def test_the_error_covers_touches_that_common_noise_makes_together():
     question = {"observable": lambda x: x <= 0, "statistic": lambda lost: lost - lost**2}
     assert Trust.of(freeze(model, **question)).most == math.sqrt(2)
     assert_true(jaxmc.solve(model, **question, tol=0.01, key=0), 0.0)
+
+
+@pytest.mark.slow
+def test_a_density_from_too_few_particles_gets_more_of_them_and_not_a_finer_grid(monkeypatch):
+    monkeypatch.setitem(WEIGHTS, "Density", 1.0)
+    found = Case(ring, "Density sorted second-order statistic times inf rtol dict").solved()
+    assert found.converged
+    assert found.plan.grid.resolution == 0

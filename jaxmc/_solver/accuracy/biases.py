@@ -51,6 +51,10 @@ class Bias(abc.ABC):
         """A design with less of it. Raises `Exhausted` if there is none."""
         raise NotImplementedError
 
+    def needs_crowd(self, problem: Problem) -> bool:
+        """Whether too few particles can pass for it, and do more harm once it is refined."""
+        return False
+
     def symptom(self, runs: Runs) -> str:
         """What the user should know, if it is what keeps the answer from the tolerance."""
         return ""
@@ -150,9 +154,12 @@ class Cells(Bias):
     def applies(self, problem: Problem, design: Design) -> bool:
         return design.grid is not None
 
+    def needs_crowd(self, problem: Problem) -> bool:
+        return not all(one.exact_pairs for one in problem.equation.interactions)
+
     def originals(self, problem: Problem, design: Design) -> list[Job]:
         """The runs that are repeated: a rung, and for a mesh its smaller systems too."""
-        if all(one.exact_pairs for one in problem.equation.interactions):
+        if not self.needs_crowd(problem):
             return [cheap_rung(design)]
         return [Particles().rung(problem, design), *Particles().companions(problem, design)]
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from jaxmc._solver.accuracy.assessment import Assessment
 from jaxmc._solver.accuracy.biases import Bias, Exhausted
 from jaxmc._solver.design import Design
-from jaxmc._solver.planning.forecast import forecast, towards
+from jaxmc._solver.planning.forecast import forecast, most_particles, towards
 from jaxmc._solver.planning.levels import multilevel
 from jaxmc._solver.running.executor import Executor
 
@@ -34,9 +34,16 @@ def _finer(now: Assessment, tol: float, any_anchor: bool) -> Design:
     excess = {bias: size / ((bias.share or 1) * tol) for bias, size in _clear(now).items()}
     largest = max(excess.values())
     chosen = [bias for bias, ratio in excess.items() if ratio >= min(1, largest)]
+    problem, crowd = now.runs.problem, 4 * now.design.light
+    finite = max((one.clear[-1].max() for bias, one in now.biases.items() if not bias.share), default=0.0)
+    masked = any(
+        bias.needs_crowd(problem) and finite > max(_clear(now)[bias], _BIAS * tol) for bias in chosen
+    )
+    if masked and now.design.heavy < crowd <= most_particles(problem):
+        return now.design.with_particles(crowd)
     design, alone = now.design, [bias for bias in chosen if bias.precedence * excess[bias] >= largest]
     for bias in alone[:1] or [bias for bias in chosen[::-1] if not bias.precedence]:
-        design = bias.refined(now.runs.problem, design, any_anchor)
+        design = bias.refined(problem, design, any_anchor)
     return design
 
 
