@@ -72,7 +72,7 @@ def row(name: str, program: str, counts: list[Counts], verdict: str = "") -> Non
     cells = "".join(
         f"{one.launches:10.0f}{one.waits:7.0f}{one.turns:7.1f}{one.memory / 1e6:8.1f}" for one in counts
     )
-    print(f"{name:16}{program:11}{cells}   {verdict}", flush=True)
+    print(f"{name:17}{program:10}{cells}   {verdict}", flush=True)
 
 
 def main() -> int:

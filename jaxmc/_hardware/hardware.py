@@ -23,8 +23,11 @@ class Tuning(NamedTuple):
 
     cached: bool
     """Whether work goes in blocks that fit a cache, one replicate after another. Or all at once."""
-    launch: int
-    """What it costs to launch one step of one block, in particle steps."""
+    launch: int | None
+    """What it costs to launch one step of one block, in particle steps.
+
+    None counts it as half of the largest cloud, so that more particles never take more launches.
+    """
     block_words: int
     """The largest block."""
     speed: float
@@ -45,8 +48,7 @@ _TUNED_CPU = CPU._replace(
     # A later XLA may rename that pass, and a step without fences is twenty times as slow.
     keeps_barriers=jax.__version_info__ < (0, 13),
 )
-# An estimate: 15 launches of 5 µs take as long as moving a million particles' 100 bytes at 1.5 TB/s.
-ACCELERATOR = Tuning(cached=False, launch=2**20, block_words=2**30, speed=100.0)
+ACCELERATOR = Tuning(cached=False, launch=None, block_words=2**30, speed=100.0)
 
 
 @dataclasses.dataclass(frozen=True)

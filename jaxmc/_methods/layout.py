@@ -138,7 +138,7 @@ def _blocks_needed(plan: Plan, block: int) -> int:
 def _cheapest_block(plan: Plan, choices: list[int], hardware: Hardware) -> int:
     """Large blocks waste particles on small levels, and small ones waste launches."""
     counts, steps = np.array(plan.particles, float), np.array(level_steps(plan), float)
-    launch = hardware.tuning.launch
+    launch = hardware.tuning.launch or counts.max() / 2
     return min(choices, key=lambda block: (np.ceil(counts / block) @ steps).sum() * (block + launch))
 
 
