@@ -62,18 +62,14 @@ def test_the_leverage_reprices_a_call_from_a_point_start():
 
 
 @pytest.mark.slow
-def test_the_leverage_reprices_a_call_in_the_thin_tail():
-    solution = jaxmc.solve(models.local_stochastic_volatility(strike=2.2), tol=3e-5, key=0)
-    assert_true(solution, black_scholes(2.2, 0.3))
-
-
-@pytest.mark.slow
-def test_the_leverage_follows_a_spot_over_four_orders_of_magnitude():
-    """At the money a put has the call's price, and it has no heavy tail."""
-    model = models.local_stochastic_volatility(volatility=1.5)
-    assert_true(
-        jaxmc.solve(model, lambda x: jnp.maximum(1 - x[0], 0), tol=3e-3, key=0), black_scholes(1, 1.5)
-    )
+@pytest.mark.parametrize(
+    ("strike", "volatility", "tol"), [(0.45, 0.3, 2e-5), (1.0, 1.5, 3e-3)], ids=["thin tail", "wide law"]
+)
+def test_the_leverage_reprices_a_put(strike, volatility, tol):
+    """At a volatility of 1.5, the spot spreads over four orders of magnitude."""
+    model = models.local_stochastic_volatility(volatility=volatility)
+    solution = jaxmc.solve(model, lambda x: jnp.maximum(strike - x[0], 0), tol=tol, key=0)
+    assert_true(solution, black_scholes(strike, volatility) + strike - 1)
 
 
 @pytest.mark.slow

@@ -96,9 +96,8 @@ def test_eigenvalues_spread_from_a_point_or_by_three_orders_of_magnitude(spread,
 
 @pytest.mark.slow
 def test_keller_segel_above_its_critical_mass_is_reported_as_a_collapse():
-    """The second moment is 2 - 2t, so the solution cannot outlast t = 1."""
-    case = CASES["keller_segel"]
+    """On the line, with the logarithmic potential. EX² = 1 - 0.91t, so no solution outlasts t = 1.1."""
+    case = CASES["dyson"]
+    model = case.model().replace(interaction=Convolution(lambda z, p: -1 / z), horizon=1.5)
     with pytest.raises(SolveError, match="The law collapses"):
-        jaxmc.solve(
-            case.model().replace(params={"attraction": 4.0}, horizon=2.0), **case.question, tol=0.01, key=0
-        )
+        jaxmc.solve(model, **case.question, tol=0.01, key=0)

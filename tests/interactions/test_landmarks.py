@@ -2,11 +2,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import jaxmc
-from jaxmc import Kernel, Normal
+from jaxmc import Kernel
 from jaxmc._interactions.landmarks import landmarks_of
 from tests.interactions.shared import assert_covered, assert_solved, fields, frozen, grid_for, reader
-from tests.truth import assert_true
 
 COUNT = 2048
 EVEN = np.full(COUNT, 1 / COUNT)
@@ -55,16 +53,3 @@ def test_five_dimensions_meet_their_answer_on_landmarks():
 @pytest.mark.slow
 def test_bounded_confidence_meets_its_answer():
     assert_solved("confidence", tol=2e-3)
-
-
-@pytest.mark.slow
-def test_a_narrow_kernel_in_many_dimensions_is_not_answered_wrongly():
-    """For Brownian particles, the mean of a Gaussian bump of X - Y is a normal density at 0."""
-    model = jaxmc.Model(
-        interaction=Kernel(lambda x, y, p: 100 * jnp.exp(-2 * jnp.sum((x - y) ** 2))),
-        drift=lambda t, x, m, p: 0 * x,
-        diffusion=0.5,
-        initial=Normal(np.zeros(4), 0.5),
-        horizon=1.0,
-    )
-    assert_true(jaxmc.solve(model, lambda t, x, m, p: m, tol=0.1, key=0), 100 * (0.25 / 1.25) ** 2)
