@@ -28,9 +28,13 @@ def _mass_above(masses: Array, own: float = 0.5) -> Array:
 
 
 def _unblurred(masses: Array) -> Array:
-    """The tail T at the nodes, less the h² T″ / 4 that deposit and reading add, while it stays monotone."""
-    room = jnp.abs(masses) / 2
-    return _mass_above(masses) + jnp.clip((jnp.roll(masses, -1) - jnp.roll(masses, 1)) / 8, -room, room)
+    """The tail T at the nodes, less the h² T″ / 4 that deposit and reading add.
+
+    The change is limited by the least mass nearby, so T stays monotone, and an atom still counts half.
+    """
+    below, above = jnp.roll(masses, 1), jnp.roll(masses, -1)
+    room = jnp.maximum(jnp.minimum(masses, jnp.minimum(below, above)), 0) / 2
+    return _mass_above(masses) + jnp.clip((above - below) / 8, -room, room)
 
 
 @dataclasses.dataclass(frozen=True)

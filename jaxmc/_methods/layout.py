@@ -185,8 +185,10 @@ def _round_up(needed: int, least: int, factor: int) -> int:
 
 
 def first_block(plan: Plan) -> int:
-    """The block of a small particle system. With a grid, each block also pays for a table."""
-    return SORTED_GROUP if plan.sampler == "sorted" else 1024 if plan.grid is None else 4096
+    """The block of a small system. Each block pays for a table, and each particle for landmarks."""
+    if plan.sampler == "sorted":
+        return SORTED_GROUP
+    return 1024 if plan.grid is None else 4096 if plan.grid.landmarks is None else 256
 
 
 def _small_cloud(equation: Equation) -> int:

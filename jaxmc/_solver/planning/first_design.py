@@ -69,8 +69,9 @@ def _fitted(problem: Problem, design: Design, stabiliser: Stabiliser) -> Design:
     size = math.prod(problem.equation.traits.state)
     # The programs need only the grid's shape, so they can compile while the pilot does.
     stand_in = _around(problem, np.zeros((SNAPSHOTS + 1, 1, size)), 1.0)
-    misfit = misfit_program(problem, stand_in)
     compile_job(problem, _sized(problem, design.replace(grid=stand_in)).heavy_job)
+    stabiliser.prepare()
+    misfit = misfit_program(problem, stand_in)
     design, seen = stabiliser.resolved(design), stabiliser.pilot(design.horizon)
     grid = _around(problem, stabiliser.clouds(design.horizon), design.horizon)
     if grid.grading > 1:
@@ -105,9 +106,8 @@ def first_design(problem: Problem, options: Options, stabiliser: Stabiliser) -> 
         raise ModelError(
             f"{type(smoothed[0]).__name__} is computed on a grid, which grid=False forbids. Leave it out."
         )
-    if gridded or watched:
-        stabiliser.prepare()
     if watched and not gridded:
+        # The longest compilation goes first, so that the pilot's runs beside it.
         compile_job(problem, _sized(problem, design).heavy_job)
     if endless:
         design = design.replace(horizon=stabiliser.relaxation_time())
