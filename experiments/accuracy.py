@@ -1,6 +1,6 @@
 """Is the error bar true? Solve problems with known answers from many seeds.
 
-    python -m experiments.accuracy [--seeds 100] [--group GROUP] [WORD ...]
+    python -m experiments.accuracy [--seeds 100] [--seconds S] [--group GROUP] [WORD ...]
 
 runs the rows that hold every WORD. It fails if a solve does not converge, if an RMS error is above its
 tolerance, or if fewer than 90% of the 95% intervals hold the truth. Each row is added to a file as it ends.
@@ -10,7 +10,7 @@ import argparse
 import json
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,6 +24,7 @@ from experiments.problems import PROBLEMS, Problem
 from experiments.tables import print_header, print_row
 
 THE_PAPER = {"method": "iterated-mlmc", "sampler": "random", "extrapolate": False}
+_FEWEST_SEEDS = 4
 BURGERS = ("burgers 0.4", "burgers 0.5", "burgers 0.7")
 
 
@@ -73,7 +74,7 @@ def _bars(solution: jaxmc.Solution) -> float:
     return (high - low).real[widest] / (2 * error[widest])
 
 
-def _score(case: Case, seeds: range, **options: Any) -> Score:
+def _score(case: Case, seeds: Iterable[int], **options: Any) -> Score:
     solutions = [case.solve(seed, **options) for seed in seeds]
     if any(options.get("method", one.method) != one.method for one in solutions):
         raise RuntimeError("A solve did not use the method asked for.")
@@ -137,22 +138,29 @@ def rows() -> Iterator[Row]:
     yield from (Row(case.group, name, {}, case.tol) for name, case in CASES.items())
 
 
-def _run(row: Row, seeds: range) -> dict[str, Any]:
+def _run(row: Row, seeds: range, seconds: float) -> dict[str, Any]:
     """The row's record. One row's failure does not stop the others."""
     case = CASES[row.name] if row.name in CASES else PROBLEMS[row.name]().case()
-    start, record = time.perf_counter(), row._asdict() | {"seeds": [seeds.start, seeds.stop]}
+    start, record, used = time.perf_counter(), row._asdict(), []
+
+    def in_time() -> Iterator[int]:
+        for seed in seeds:
+            if len(used) < _FEWEST_SEEDS or time.perf_counter() - start < seconds:
+                used.append(seed)
+                yield seed
+
     try:
-        found = _score(case, seeds, tol=row.tol, **row.options)
+        found = _score(case, in_time(), tol=row.tol, **row.options)
     except Exception as error:
-        print_row(row.name, row.label, row.tol, f"{type(error).__name__}: {error}", "", "", "", "")
+        print_row(row.name, row.label, row.tol, f"{type(error).__name__}: {error}", *[""] * 5)
         return record | {"passed": False, "failure": repr(error)}
-    seconds = (time.perf_counter() - start) / len(seeds)
+    seconds = (time.perf_counter() - start) / len(used)
     errors = (f"{error:.2f}" for error in (found.true_error, found.claimed_error))
     shares = (f"{share:.0%}" for share in (found.coverage, found.converged))
     tol = row.tol or f"rtol={case.question['rtol']}"
-    print_row(row.name, row.label, tol, *errors, *shares, f"{seconds:.2g}")
+    print_row(row.name, row.label, tol, len(used), *errors, *shares, f"{seconds:.2g}")
     passed = found.true_error <= 1 and found.coverage >= 0.9 and found.converged == 1
-    return record | found._asdict() | {"passed": passed, "seconds": seconds}
+    return record | found._asdict() | {"seeds": used, "passed": passed, "seconds": seconds}
 
 
 def main() -> None:
@@ -160,6 +168,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--seeds", type=int, default=100)
+    parser.add_argument("--seconds", type=float, default=np.inf, help="begin no seed of a row after this")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--group", action="append", choices=list(dict.fromkeys(r.group for r in rows())))
     parser.add_argument("--out", type=Path, default=Path("results/accuracy.jsonl"))
@@ -174,12 +183,12 @@ def main() -> None:
     ]
     if not chosen or not seeds:
         parser.error("that leaves nothing to run")
-    names = ("Problem", "Options", "tol", "RMS error / tol", "Claimed / tol", "Coverage", "Converged")
-    print_header(f"{len(seeds)} seeds for each row.", *names, "Seconds each")
+    names = ("Problem", "Options", "tol", "Seeds", "RMS error / tol", "Claimed / tol", "Coverage")
+    print_header("Errors against answers found without particles.", *names, "Converged", "Seconds each")
     arguments.out.parent.mkdir(parents=True, exist_ok=True)
     failed = []
     for row in chosen:
-        record = _run(row, seeds)
+        record = _run(row, seeds, arguments.seconds)
         with arguments.out.open("a", encoding="utf-8") as file:
             print(json.dumps(record), file=file)
         failed += [] if record["passed"] else [f"{row.name} ({row.label})"]
