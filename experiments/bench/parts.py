@@ -12,6 +12,11 @@ import jax.numpy as jnp
 import jaxmc
 from experiments.bench.timing import least_seconds
 from experiments.tables import print_header, print_row
+from jaxmc._equation.freezing import freeze
+from jaxmc._solver.design import Job
+from jaxmc._solver.problem import Problem
+from jaxmc._solver.questions import Tolerance
+from jaxmc._solver.running.batch import compile_job
 
 _PARTICLES, _STEPS, _PAIRS = 2**17, 64, 16384
 _PAIRWISE = jaxmc.models.aggregation()
@@ -61,6 +66,14 @@ def _megabytes(model: jaxmc.Model, plan: jaxmc.Plan) -> str:
     return f"{program.memory_analysis().temp_size_in_bytes / 1e6:.2f}"
 
 
+def _exchange() -> None:
+    equation = freeze(jaxmc.models.kuramoto(), None)
+    problem = Problem.of(equation, Tolerance.of(1e-3, None, equation.traits.answer), 0)
+    batch = compile_job(problem, Job(jaxmc.Plan("particles", steps=8, particles=1024), 1.0))(0, 1)
+    print_header("Bytes that a device sends in a round, for a scalar model.", "For each replicate", "More")
+    print_row(*(sum(leaf.nbytes for leaf in jax.tree.leaves(part)) for part in batch))
+
+
 def main() -> None:
     _steps()
     cloud = jax.random.normal(jax.random.key(0), (_PAIRS,))
@@ -84,3 +97,4 @@ def main() -> None:
         print_row(
             f"`iterated-mlmc` with `Moments`, 10^{power} particles", _megabytes(jaxmc.models.kuramoto(), plan)
         )
+    _exchange()

@@ -69,8 +69,8 @@ def solve(
         method: "iterated-mlmc", "particles", "picard", "picard-growing", "coupled-mlmc" or "auto".
         sampler: "random", "sobol", "sorted" (for a scalar state) or "auto".
         extrapolate: whether to use Richardson extrapolation where the measured order supports it.
-        grid: whether to sum `Tail`, and a `Kernel` in one or two dimensions, on a grid. False forces
-            the direct sum over pairs.
+        grid: whether to sum `Tail` and `Kernel` at linear cost, on a grid or through landmarks. False
+            forces the direct sum over pairs.
         tamed: whether to limit drift steps that overshoot. By default, only if plain steps blow up.
         relaxation: the share of each Picard iteration's measure in the next one's input. 1 is the
             paper's plain iteration.

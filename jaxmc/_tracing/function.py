@@ -62,10 +62,6 @@ class Function(Part):
         """Whether the result depends on `m[index]`, or on that entry of another list."""
         return name in self.names and bool(dependence(self.program, (self.names.index(name) + index,)))
 
-    def affine(self, name: str) -> bool:
-        """Whether the result is provably affine in this argument, or free of it."""
-        return self._dependence((name,)) <= Dependence.AFFINE
-
     def rough(self, *names: str) -> bool:
         """Whether the result may have a jump, a kink or a fractional power in these arguments."""
         return self._dependence(names) >= Dependence.ROUGH

@@ -64,11 +64,6 @@ class Structure:
         arrays = [(path, _library(leaf).asarray(leaf)) for path, leaf in walk(value)]
         return cls(tuple(Entry(path, array.shape, array.dtype.kind == "c") for path, array in arrays))
 
-    @classmethod
-    def of_shape(cls, shape: Sequence[int]) -> "Structure":
-        """The structure of one real array."""
-        return cls((Entry((), tuple(shape), False),))
-
     @property
     def size(self) -> int:
         """The length of the flat vector."""
@@ -160,19 +155,6 @@ class Structure:
             for half in ((".real", ".imag") if entry.is_complex else ("",))
             for index in np.ndindex(entry.shape)
         ]
-
-    def to_json(self) -> list[dict[str, Any]]:
-        """Plain data from which `from_json` makes the same structure."""
-        return [
-            {"path": list(path), "shape": list(shape), "complex": kind} for path, shape, kind in self.entries
-        ]
-
-    @classmethod
-    def from_json(cls, data: Sequence[Mapping[str, Any]]) -> "Structure":
-        """The structure that `to_json` described."""
-        return cls(
-            tuple(Entry(tuple(one["path"]), tuple(one["shape"]), bool(one["complex"])) for one in data)
-        )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -96,18 +96,6 @@ def rebuild(cls: Any, fields: dict[str, Any]) -> Any:
     return instance
 
 
-def register(cls: Any, traced: tuple[str, ...], static: tuple[str, ...] = ()) -> None:
-    """Make a frozen dataclass a pytree."""
-    jax.tree_util.register_pytree_with_keys(
-        cls,
-        lambda self: (
-            [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in traced],
-            tuple(getattr(self, name) for name in static),
-        ),
-        lambda fixed, leaves: rebuild(cls, dict(zip(traced + static, (*leaves, *fixed), strict=True))),
-    )
-
-
 def within_horizon(t: Any, horizon: float) -> np.ndarray:
     """`t` as times from 0 to the horizon, which rounding may have moved a little."""
     times = finite_array(t, "t")

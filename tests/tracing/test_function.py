@@ -160,7 +160,7 @@ def test_products_are_exact_unless_the_user_chose(chosen, expected):
 )
 def test_tracing_tells_how_a_function_depends_on_an_argument(function, level):
     f = traced(function, "t", "x")
-    assert [f.reads("x"), not f.affine("x"), f.rough("x"), f.jumps("x")] == [level > i for i in range(4)]
+    assert [f.reads("x"), f.rough("x"), f.jumps("x")] == [level > i for i in (0, 2, 3)]
 
 
 def test_a_digest_is_the_same_in_another_process():

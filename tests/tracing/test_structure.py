@@ -1,5 +1,3 @@
-import json
-
 import chex
 import jax.numpy as jnp
 import numpy as np
@@ -40,7 +38,7 @@ def test_a_tolerance_of_another_form_is_refused(tol):
         STRUCTURE.spread(tol)
 
 
-def test_a_structure_is_labelled_and_stored():
+def test_a_structure_is_labelled():
     assert STRUCTURE.labels()[1:6] == [
         "z[1].real",
         "z[0].imag",
@@ -48,6 +46,4 @@ def test_a_structure_is_labelled_and_stored():
         "moments.mean",
         "moments.row[0, 0]",
     ]
-    assert Structure.from_json(json.loads(json.dumps(STRUCTURE.to_json()))) == STRUCTURE
     assert not STRUCTURE.is_plain
-    assert Structure.of_shape((2, 3)).unpack(np.zeros((4, 6))).shape == (4, 2, 3)
