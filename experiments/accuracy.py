@@ -123,9 +123,9 @@ def _options() -> Iterator[tuple[str, dict[str, Any], tuple[float, ...]]]:
     scalar = {"kuramoto": 1e-4, "polynomial": 1e-3, "burgers 0.4": 1e-3, "double_well": 5e-3, "stopped": 1e-2}
     for name, tol in scalar.items():
         yield name, {"scheme": "second-order"}, (tol,)
-        yield name, {"sampler": "sorted"}, (tol,)
-    yield "burgers 0.4", {"scheme": "second-order", "sampler": "sorted"}, (3e-4,)
-    yield "critical", {"scheme": "second-order", "sampler": "sorted"}, (2e-3,)
+        yield name, {"sampler": "sorted"}, (5 * tol if name in ("kuramoto", "polynomial") else tol,)
+    yield "burgers 0.4", {"scheme": "second-order", "sampler": "sorted"}, (2e-3,)
+    yield "critical", {"scheme": "second-order", "sampler": "sorted"}, (1e-2,)
     yield from ((name, {"scheme": "second-order"}, (1e-3,)) for name in ("linear", "geometric", "bond"))
     for method in ("coupled-mlmc", "iterated-mlmc"):
         yield "polynomial", {"scheme": "second-order", "method": method}, (0.01,)

@@ -42,10 +42,11 @@ def _scheme(problem: Problem, options: Options) -> str:
 
 
 def _sampler(problem: Problem, options: Options, method: str) -> str:
-    """Sorted noise where Sobol points gain least: in the long run."""
+    """Sorted noise for a statistic in the long run, which turns a system's noise at each time into bias."""
     if options.sampler != "auto":
         return options.sampler
-    pays = method == "particles" and isinstance(problem.question, Stationary)
+    endless = isinstance(problem.question, Stationary)
+    pays = method == "particles" and endless and problem.equation.statistic is not None
     return "sorted" if pays and not against_sorting(problem.equation, method) else "sobol"
 
 
