@@ -28,7 +28,8 @@ def main() -> None:
         variances = np.array([run.level_variances[-1, 1:] for run in runs])
         logs = np.log2(variances.reshape(SEEDS // 4, 4, -1).mean(1))
         rates = -np.polyfit(np.arange(logs.shape[1]), logs.T, 1)[0]
-        print_row(f"`{name}`", events, label, f"{rates.mean():.2f} ± {rates.std(ddof=1) / len(rates) ** 0.5:.2f}")
+        error = rates.std(ddof=1) / len(rates) ** 0.5
+        print_row(f"`{name}`", events, label, f"{rates.mean():.2f} ± {error:.2f}")
 
 
 if __name__ == "__main__":
