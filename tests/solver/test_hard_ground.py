@@ -1,6 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxmc
 from tests.solver import hard_models
@@ -63,3 +64,15 @@ def test_an_observable_that_is_infinite_at_the_start_spoils_only_the_start():
 def test_a_thousand_components():
     solution = jaxmc.solve(jaxmc.models.geometric(dimension=1000), tol=5e-3, key=0)
     assert_true(solution, 30 * np.exp(-0.1))
+
+
+def test_a_payoff_that_the_first_common_paths_all_miss_is_not_called_zero():
+    """The conditional mean is W⁰, so the option pays on one common path in 44."""
+    model = jaxmc.Model(
+        drift=lambda t, x, m, p: 0.0, diffusion=0.5, common_diffusion=1.0, initial=0.0, horizon=1.0
+    )
+    truth = stats.norm.pdf(2) - 2 * stats.norm.sf(2)
+    for key in range(6):
+        solution = jaxmc.solve(model, statistic=lambda mean: jnp.maximum(mean - 2, 0), tol=5e-3, key=key)
+        assert solution.value > 0
+        assert_true(solution, truth)

@@ -72,8 +72,12 @@ class Assessment:
 
     @property
     def unseen(self) -> np.ndarray:
-        """The light runs must see an event too, or its time-step bias would pass for zero."""
-        return _UNSEEN * self.jump / (self.design.light * self.design.replicates)
+        """The light runs must see an event too, or its time-step bias would pass for zero.
+
+        The particles of a system share its common noise, so under that each system is one chance.
+        """
+        each = 1 if self.runs.problem.equation.traits.common_noises else self.design.light
+        return _UNSEEN * self.jump / (each * self.design.replicates)
 
     @functools.cached_property
     def sources(self) -> dict[str, np.ndarray]:
@@ -107,10 +111,7 @@ def assess(runs: Runs, terms: float | None = None) -> list[Assessment]:
     # Each entry of a distribution function is the mean of an indicator.
     jump, rounding = np.ones(1), np.full(1, 2 * np.finfo(float_type()).eps)
     if problem.probe.averages:
-        jump, rounding = (
-            top.final.in_answer(top.final.jump),
-            top.final.in_answer(top.final.rounding(design.steps)),
-        )
+        jump, rounding = top.final.answer_jump, top.final.in_answer(top.final.rounding(design.steps))
     jump, rounding, found = runs.relative(jump), np.maximum(runs.relative(rounding), own), []
     supported = columns(
         runs.ladder, design.order, Trust.of(problem.equation), float(np.linalg.norm(rounding))

@@ -109,7 +109,7 @@ def _growth(
     replaced = outlook.rungs[anchor] * outlook.boost * heavy_share**rate
     variance = np.where(heavy == light, outlook.variance, outlook.gaps[anchor]) * light_share**rate
     variance = now.caution**2 * (variance + (heavy > light) * replaced)
-    variance += np.square(float(now.unseen.max()) * light_share)
+    variance += np.square(float(now.unseen.max()) * light_share ** min(rate, 1.0))
     clear, noisy = np.full(len(light), float(now.rounding.max())), np.zeros(len(light))
     for source, (seen, noise) in outlook.biases.items():
         shrink = light_share ** Particles.rate(problem) if source == "particles" else 1.0

@@ -24,6 +24,8 @@ class Looks(NamedTuple):
     """The observable on the sample, on copies stretched about its centre, and on two copies barely moved."""
     gain: Float[Array, "answers entries"] | None
     """The statistic's slopes."""
+    alone: Float[Array, "copies answers n"]
+    """The answer of a system that stands wholly where one of these particles does."""
 
 
 def look(equation: Equation, sample: Sample, t: Array) -> Looks:
@@ -34,10 +36,22 @@ def look(equation: Equation, sample: Sample, t: Array) -> Looks:
     observe = jax.vmap(equation.observable, (None, -1, -1, None), -1)
     values = jax.vmap(lambda copy: observe(t, copy, sample.m, equation.params))(copies)
     if equation.statistic is None:
-        return Looks(sample, values, None)
+        return Looks(sample, values, None, values)
     mean, size = values[0].mean(1), _NUDGE * jnp.maximum(jnp.abs(values[0]).mean(1), _NUDGE)
     moved = jax.vmap(equation.statistic, 0, -1)(mean[None] + jnp.diag(size))
-    return Looks(sample, values, jnp.abs(moved - equation.statistic(mean)[:, None]) / size[None])
+    alone = jax.vmap(jax.vmap(equation.statistic, -1, -1))(values)
+    return Looks(sample, values, jnp.abs(moved - equation.statistic(mean)[:, None]) / size[None], alone)
+
+
+def _jump(copies: Float[np.ndarray, "copies n entries"], rough: bool) -> np.ndarray:
+    """For entries that many particles share, the largest change in the nearest copy that shows one."""
+    changes = np.abs(copies[: len(_STRETCHES)] - copies[0, :1])
+    # A test that none of the copies passes may still be a narrow window, so it counts as an indicator.
+    jump = np.full(copies.shape[2], float(rough))
+    for seen in np.where(np.isfinite(changes), changes, 0).max(1)[::-1]:
+        jump = np.where(seen > 0, seen, jump)
+    ordered = np.sort(copies[0], 0)
+    return np.where((ordered[1:] == ordered[:-1]).mean(0) > 0.25, jump, 0)
 
 
 class FinalStates:
@@ -54,13 +68,18 @@ class FinalStates:
     @functools.cached_property
     def jump(self) -> np.ndarray:
         """For an entry that is flat in places, what one particle that lands elsewhere could add to it."""
-        changes = np.abs(self._copies[: len(_STRETCHES)] - self.values[:1])
-        # A test that none of the copies passes may still be a narrow window, so it counts as an indicator.
         moves = bool((self.states != self.states[:1]).any() or self._equation.events)
-        jump = np.full(self.values.shape[1], float(moves and self._equation.observable.jumps("x")))
-        for seen in np.where(np.isfinite(changes), changes, 0).max(1)[::-1]:
-            jump = np.where(seen > 0, seen, jump)
-        return np.where((self.values[1:] == self.values[:-1]).mean(0) > 0.25, jump, 0)
+        return _jump(self._copies, moves and self._equation.observable.jumps("x"))
+
+    @property
+    def answer_jump(self) -> np.ndarray:
+        """The same in the answer. Under common noise a whole system can land elsewhere."""
+        equation = self._equation
+        if not equation.traits.common_noises:
+            return self.in_answer(self.jump)
+        alone = np.asarray(self._looks.alone).swapaxes(1, 2)[:, self._looks.sample.masses > 0]
+        kinked = equation.statistic is not None and equation.statistic.rough("mean")
+        return _jump(alone.astype(float), kinked or equation.observable.rough("x", "m"))
 
     def rounding(self, steps: int) -> np.ndarray:
         """In the sums, and in the state, where it builds up as a random walk over the steps."""
