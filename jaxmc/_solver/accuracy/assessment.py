@@ -74,9 +74,11 @@ class Assessment:
     def unseen(self) -> np.ndarray:
         """The light runs must see an event too, or its time-step bias would pass for zero.
 
-        The particles of a system share its common noise, so under that each system is one chance.
+        The particles of a system share its common noise, so under that each system is one chance. A
+        distribution function needs no such care: the spread in its bulk calls for more paths than its tails.
         """
-        each = 1 if self.runs.problem.equation.traits.common_noises else self.design.light
+        problem = self.runs.problem
+        each = 1 if problem.equation.traits.common_noises and problem.probe.averages else self.design.light
         return _UNSEEN * self.jump / (each * self.design.replicates)
 
     @functools.cached_property
