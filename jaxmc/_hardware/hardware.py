@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from jaxmc._errors import ModelError
+from jaxmc._hardware.entries import mapped_by_entry
 from jaxmc._hardware.limits import host_cores, host_memory
 
 Arrays = TypeVar("Arrays")
@@ -119,6 +120,12 @@ class Hardware:
         return jax.lax.cond(
             always, lambda same: same, lambda same: jax.tree.map(jnp.zeros_like, same), arrays
         )
+
+    def each(self, function: Callable[..., Arrays], axes: tuple, *, matrices: bool) -> Callable[..., Arrays]:
+        """`jax.vmap(function, axes, -1)`. If a particle has `matrices`, a CPU takes their entries apart."""
+        if matrices and self.tuning.keeps_barriers:
+            return mapped_by_entry(function, axes)
+        return jax.vmap(function, axes, -1)
 
     def updated(self, array: jax.Array, new: jax.Array, starts: list[jax.Array]) -> jax.Array:
         """`array` with `new` written in from `starts` on, where replicates may run side by side.

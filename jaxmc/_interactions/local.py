@@ -120,7 +120,8 @@ class Local(Interaction):
         """m at the flattened nodes."""
 
     def read(self, table: Array, mesh: Mesh, point: list[Array]) -> Array:
-        return interpolate(self.axes(mesh), linear, table, point, mesh.setting.hardware)
+        hardware = mesh.setting.hardware
+        return hardware.stored(interpolate(self.axes(mesh), linear, table, point, hardware))
 
     def concentration(self, deposits: Array, mesh: Mesh) -> Array:
         """See `Singularity`."""

@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,8 @@ from jaxmc._interactions.summary import zeros
 from jaxmc._scheme.loops import Count
 from jaxmc._scheme.samplers import Nodes, Sampler, Source, Walk
 from jaxmc._scheme.steps import Moved, Scheme, Step
+
+Result = TypeVar("Result")
 
 _U = np.uint32
 _KEYS, _JITTER, _WORDS, _EVENTS = range(4)
@@ -92,6 +95,11 @@ class Mover:
     @property
     def _skip(self) -> int:
         return self.equation.initial.dimensions + sum(event.clocks for event in self.equation.events)
+
+    def each(self, function: Callable[..., Result], axes: tuple) -> Callable[..., Result]:
+        """A function of one particle, for a block of them."""
+        traits = self.equation.traits
+        return self.operators.setting.hardware.each(function, axes, matrices=traits.matrix_noise)
 
     def _walk(self, block: Block) -> Walk:
         return Walk(block.source, self.equation.traits.noises, self._skip, block.depth, block.offset)
@@ -189,21 +197,22 @@ class Mover:
         label = (tick.step + (1 << block.depth)).astype(_U)
         salt = mix(related(source.words, _WORDS)[0] + label)
         field, field_axes = self.operators.deal(field, source.first // _U(source.size), salt + _U(stage))
-        times, tick, field, salt = source.hardware.stored((self._time(stage, block, tick), tick, field, salt))
+        times, tick, field = source.hardware.stored((self._time(stage, block, tick), tick, field))
+        coins = self.sampler.coins(self._walk(block), tick.step, is_last * self.scheme.coins(self.equation))
 
-        def one(t: Array, own: Particles, dw: Array, number: Array, field: list[Prepared]) -> Particles:
+        def one(
+            t: Array, own: Particles, dw: Array, coins: Array, number: Array, field: list[Prepared]
+        ) -> Particles:
             mean_field = functools.partial(self.operators.evaluate, field)
-            step = Step(
-                self.equation, mean_field, t, tick.h, dw, tick.common, mix(mix(number) ^ salt), self.tamed
-            )
+            step = Step(self.equation, mean_field, t, tick.h, dw, tick.common, coins, self.tamed)
             m = step.mean_field(own.at.x)
             end = self.scheme.stages[stage](step, own.at, m)
             if is_last and self.equation.events:
                 return self._after_events(step, own, end, m, Luck(source.words, number, label))
             return own._replace(at=end)
 
-        axes = (0 if self.jitter else None, -1, -1, 0, field_axes)
-        new = jax.vmap(one, axes, -1)(times, old, dw, source.particles, field)
+        axes = (0 if self.jitter else None, -1, -1, -1, 0, field_axes)
+        new = self.each(one, axes)(times, old, dw, coins, source.particles, field)
         if not is_last:
             return old._replace(at=source.hardware.stored(new.at), dw=dw)
         x, marks, losses = source.hardware.stored((new.at.x, new.marks, new.losses))

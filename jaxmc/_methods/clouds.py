@@ -154,7 +154,7 @@ class Clouds:
         return jax.vmap(self.operators.evaluate, (axes, -1), -1)(dealt, states)
 
     def observed(self, t: Array, states: Array, field: Field) -> Float[Array, "entries n"]:
-        observable = jax.vmap(self.equation.observable, (None, -1, -1, None), -1)
+        observable = self.mover.each(self.equation.observable, (None, -1, -1, None))
         return observable(t, states, self.mean_fields(states, field), self.equation.params)
 
     def record(self, cloud: Cloud, field: Field) -> Record:

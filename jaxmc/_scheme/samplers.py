@@ -141,6 +141,11 @@ class Sampler(abc.ABC):
         fresh, change = walk.source.hardware.stored((fresh, (at(1) - at(0)).reshape(walk.noises, -1)))
         return put_at(nodes, (walk.offset + height,), fresh, walk.source.hardware), change
 
+    def coins(self, walk: Walk, step: Array, count: int) -> Float[Array, "count n"]:
+        """Signs for one step, from the dimensions that follow the path's own."""
+        start = walk.skip + (walk.noises << walk.depth) + step * count
+        return jnp.where(self.uniform(walk.source, start, count) > 0, 1.0, -1.0).astype(float)
+
     def common(self, words: Words, path: Array, noises: int, depth: loops.Count, step: Array) -> Array:
         """The same increment for one path alone, as the sum of the bridge's terms, with nothing kept."""
         level = jnp.arange(_DEEPEST + 1, dtype=jnp.int32)

@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float
 
-from jaxmc._bits import mix
 from jaxmc._equation.equation import Equation
 
 MeanField = Callable[[Array], list[Array]]
@@ -43,8 +42,8 @@ class Step:
     h: Float[Array, ""]
     dw: Float[Array, " r"]
     common: Float[Array, " r0"]
-    word: UInt32[Array, ""]
-    """Random bits of the particle's own."""
+    coins: Float[Array, " coins"]
+    """±1 at random, as many as the scheme asks for."""
     tamed: bool
 
     def mean_field(self, x: Array) -> list[Array]:
@@ -118,6 +117,10 @@ class Scheme(abc.ABC):
     @abc.abstractmethod
     def stages(self) -> tuple[Stage, ...]: ...
 
+    def coins(self, equation: Equation) -> int:
+        """How many random signs a particle takes in one step."""
+        return 0
+
     def blank(self, equation: Equation, x: Array) -> Moved:
         """A particle at x, with room for what passes between stages."""
         return Moved(x)
@@ -157,6 +160,9 @@ class SecondOrder(Scheme):
     def stages(self) -> tuple[Stage, ...]:
         return (self.predict, self.correct)
 
+    def coins(self, equation: Equation) -> int:
+        return equation.traits.noises - 1 if noise_reads_state(equation) else 0
+
     def blank(self, equation: Equation, x: Array) -> Moved:
         own = equation.diffusion if noise_reads_state(equation) else None
         shapes = (
@@ -189,10 +195,10 @@ def _ito_terms(step: Step, centre: Array, own: Array) -> Array:
     """σ̃ ΔW + 2 Σ_jk (σ_j·∇)σ_k I_jk, where σ̃ is σ's mean at the step's end and `centre` is x + hb.
 
     The derivatives are differences between the points centre ± σ_j √h. I_jk is (ΔW_j ΔW_k - V_jk)/2, with
-    V_jj = h, and V_jk = -V_kj = ±h at random in the place of Lévy's area.
+    V_jj = h, and V_jk = -V_kj = h s_j s_k in the place of Lévy's area, for random signs s.
     """
     root, count = jnp.sqrt(step.h), len(step.dw)
-    others = np.arange(count)
+    others, signs = np.arange(count), jnp.concatenate([jnp.ones(1, float), step.coins])
 
     def sigma(x: Array) -> Array:
         return step.equation.diffusion(step.t, x, step.field(x), step.equation.params)  # type: ignore[misc]
@@ -200,9 +206,7 @@ def _ito_terms(step: Step, centre: Array, own: Array) -> Array:
     def along(j: Array | int) -> Array:
         arm = root * kick(own, jnp.asarray(others == j, float), centre.shape)
         plus, minus = sigma(centre + arm), sigma(centre - arm)
-        pair = (jnp.minimum(others, j) * count + jnp.maximum(others, j)).astype(jnp.uint32)
-        sign = jnp.where((mix(step.word + pair) >> 31 == 1) ^ (others < j), 1.0, -1.0)
-        iterated = step.dw[j] * step.dw - step.h * (jnp.where(others == j, 1.0, sign) if count > 1 else 1.0)
+        iterated = step.dw[j] * step.dw - step.h * signs[j] * jnp.where(others < j, -signs, signs)
         return (
             kick(plus + minus, step.dw, centre.shape) + kick(plus - minus, iterated / root, centre.shape)
         ) / 2

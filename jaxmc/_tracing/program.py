@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, ArrayLike
 
+from jaxmc._hardware.entries import bind
 from jaxmc._tracing.series import SERIES
 
 WHOLE_CALLS = {"_interp": "rough", "softplus": "smooth", "logaddexp": "smooth", "sinc": "smooth"}
@@ -83,17 +84,8 @@ class Program:
                 # XLA does this for a number that it can see, and a product is much the faster.
                 values.append(jax.lax.mul(inputs[0], 1 / inputs[1]))
             else:
-                values += _bind(equation, *inputs)
+                values += bind(equation, *inputs)
         return read(self.results)
-
-
-def _bind(equation: JaxprEqn, *inputs: ArrayLike) -> list[Array]:
-    primitive: Primitive = equation.primitive
-    bound = primitive.get_bind_params(equation.params)
-    # Before JAX 0.10 the functions that a primitive calls came apart from its parameters.
-    functions, params = bound if isinstance(bound, tuple) else ((), bound)
-    result = primitive.bind(*functions, *inputs, **params)
-    return list(result) if primitive.multiple_results else [result]
 
 
 def _is_written(operand: Operand) -> bool:
@@ -168,7 +160,7 @@ def _rule_key(equation: JaxprEqn, depth: int) -> Hashable:
     fixed = equation.params["num_consts"]
 
     def pull_back(*inputs: Array) -> object:
-        outputs, back = jax.vjp(lambda *free: _bind(equation, *inputs[:fixed], *free), *inputs[fixed:])
+        outputs, back = jax.vjp(lambda *free: bind(equation, *inputs[:fixed], *free), *inputs[fixed:])
         return [one for one in back(outputs) if one.dtype != jax.dtypes.float0]
 
     try:

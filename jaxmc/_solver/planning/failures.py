@@ -9,6 +9,10 @@ from jaxmc._errors import ModelError, SolveError
 from jaxmc._solver.running.pilot import FUNCTIONS, Pilot
 from jaxmc._solver.running.tally import Tally
 
+OVERFLOWING = 1e15
+
+_SUDDEN = 128
+"""A state that overflows in fewer steps has more than doubled in each."""
 _ATTEMPTS = 256
 _EXPLODED = 1e4
 """A state this many times the size of the typical early one has run away."""
@@ -26,10 +30,12 @@ def failure(seen: Pilot, horizon: float, steps: int) -> Exception:
     function = int(seen.faults.any(1).argmax())
     name, largest = FUNCTIONS[function], float(np.abs(seen.last).max())
     early = np.abs(seen.clouds[: max(2, int(seen.reached) * len(seen.clouds) // steps // 2)])
-    if seen.reached and (largest > 1e15 or largest > _EXPLODED * max(np.quantile(early, 0.9), 1e-30)):
+    if seen.reached and (largest > OVERFLOWING or largest > _EXPLODED * max(np.quantile(early, 0.9), 1e-30)):
         return SolveError(
             f"The solution explodes near t = {when:.3g}, where a state reaches {largest:.3g}, even with "
             f"{steps} steps. Check the signs in the drift, or use a horizon below {when:.3g}."
+            + f" It took only {seen.reached} steps, so these may just be too long for a fast feedback."
+            * bool(seen.reached < _SUDDEN)
         )
     where = "" if name == "interaction" else f" and x = {_shown(seen.last[seen.faults[function].argmax()])}"
     if name == "rate of Jumps":

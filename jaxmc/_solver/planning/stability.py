@@ -12,7 +12,7 @@ from jaxmc._solver.accuracy.biases import Cells, offers_grid
 from jaxmc._solver.accuracy.measured import Runs
 from jaxmc._solver.design import FEWEST_RUNGS, MOST_STEPS, Design, power_of_two
 from jaxmc._solver.options import Options
-from jaxmc._solver.planning.failures import failure, rare_failure
+from jaxmc._solver.planning.failures import OVERFLOWING, failure, rare_failure
 from jaxmc._solver.planning.resolution import (
     past_singularities,
     path_moves,
@@ -26,6 +26,9 @@ from jaxmc._solver.running.pilot import Pilot, pilot_program
 _PATIENT_STEPS = 1024
 """A fault that this many steps do not cure is the model's."""
 _COMMON_PATHS = 16
+_ROUNDED_RATE = 1e-3
+"""A pilot's λT may be this large from rounding alone."""
+_LONG_LOOK = 1024.0
 _FIRST_RELAXATIONS = 14.6
 """The first run towards a stationary state lasts this many of the drift's time scales. A round number
 would record a periodic model always at one phase."""
@@ -34,6 +37,17 @@ would record a periodic model always at one phase."""
 def _bulk_overshoot(seen: Pilot) -> float:
     """hλ for most particles at most times. A jump in the drift, or a far tail, does not count."""
     return float(np.quantile(np.nan_to_num(seen.overshoots, posinf=1e30), 0.75))
+
+
+def _runs_away(seen: Pilot, steps: int) -> bool:
+    """Whether the cloud overflows, or more than doubles in each late step.
+
+    Feedback through the law can do that to steps that are too long, and no one particle's hλ shows it.
+    """
+    if seen.reached < steps:
+        return bool(np.abs(seen.last).max() > OVERFLOWING)
+    middle, end = np.abs(seen.clouds[[len(seen.clouds) // 2, -1]]).mean((1, 2), dtype=float)
+    return bool(middle > 0 and (end / middle) ** (2 / steps) > 2)
 
 
 class Stabiliser:
@@ -54,15 +68,18 @@ class Stabiliser:
 
     def _piloted(self, horizon: float) -> tuple[Pilot, float]:
         """A pilot whose steps resolve the model, and λT; or the error that says why there is none."""
-        steps = 16
+        steps, unstable = 16, 0
         while horizon not in self._pilots:
             seen = self._run_pilot(horizon, steps, 0)
             check_start(self.problem.equation, np.asarray(seen.outside))
-            failed, overshoot = seen.reached < steps, _bulk_overshoot(seen)
-            if failed and (steps >= _PATIENT_STEPS * (1 + 15 * (overshoot > 1)) or not seen.reached):
+            failed, overshoot, runaway = seen.reached < steps, _bulk_overshoot(seen), _runs_away(seen, steps)
+            patience = MOST_STEPS // 4 if overshoot > 1 or runaway else _PATIENT_STEPS
+            if failed and (steps >= patience or not seen.reached):
                 raise failure(seen, horizon, steps)
+            if runaway and overshoot <= 1:
+                failed, unstable = True, steps
             if not failed and overshoot <= 1:
-                self._pilots[horizon] = seen, steps * overshoot
+                self._pilots[horizon] = seen, max(steps * overshoot, 2 * unstable)
             elif steps >= MOST_STEPS // 4:
                 equation = self.problem.equation
                 raise SolveError(
@@ -94,10 +111,14 @@ class Stabiliser:
         Noise that stirs the cloud much faster than the drift acts shortens the guess, but never so far that
         a trend on the drift's own time scale would not show.
         """
-        seen, rate = self._piloted(1.0)
+        horizon, (seen, rate) = 1.0, self._piloted(1.0)
+        if 0 < rate < 10 * _ROUNDED_RATE:
+            horizon, (seen, rate) = _LONG_LOOK, self._piloted(_LONG_LOOK)
+        if rate < _ROUNDED_RATE:
+            return _FIRST_RELAXATIONS / 4
         moves = np.square(np.diff(seen.clouds, axis=0)).mean(1).sum(0)
         stirring = float(np.nan_to_num(moves / seen.clouds[-1].var(0) / 2).min())
-        return _FIRST_RELAXATIONS / (max(rate, min(stirring, 16 * rate)) if rate > 1e-6 else 4.0)
+        return _FIRST_RELAXATIONS * horizon / max(rate, min(stirring, 16 * rate))
 
     def _resolving_steps(self, design: Design) -> int:
         return power_of_two(self._piloted(design.horizon)[1])

@@ -57,7 +57,7 @@ def _field(operators: Operators, cloud: Cloud) -> list[Prepared]:
 def _examined(mover: Mover, field: list[Prepared], tick: Tick, x: Array) -> tuple[Array, Array]:
     """One particle's hλ, and its faults."""
     equation, mean_field = mover.equation, functools.partial(mover.operators.evaluate, field)
-    step = Step(equation, mean_field, tick.t, tick.h, tick.common, tick.common, jnp.uint32(0), tamed=False)
+    step = Step(equation, mean_field, tick.t, tick.h, tick.common, tick.common, tick.common, tamed=False)
     m = mean_field(x)
     b = step.drift(x, m)
     ahead = x + _ASIDE * tick.h * b
