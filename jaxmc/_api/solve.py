@@ -13,7 +13,7 @@ from jaxmc._api.solution import Solution
 from jaxmc._display.progress import progress_bar
 from jaxmc._equation.freezing import freeze
 from jaxmc._equation.model import Model, Observable
-from jaxmc._equation.plan import time_shares
+from jaxmc._equation.plan import ITERATED, time_shares
 from jaxmc._solver.control import Solver
 from jaxmc._solver.options import Options
 from jaxmc._solver.problem import Problem
@@ -98,7 +98,7 @@ def solve(
         max_seconds=max_seconds,
         max_cost=max_cost,
     )
-    equation = freeze(model, observable, statistic)
+    equation = freeze(model, observable, statistic, iterates=method in ITERATED)
     answer = equation.traits.answer
     problem = Problem.of(equation, Tolerance.of(tol, rtol, answer), key, devices, times)
     with progress_bar(progress, "solve") as report:

@@ -84,11 +84,16 @@ def _guess(tracer: Tracer, model: Model) -> Function | None:
 
 @jax.transfer_guard("allow")
 def freeze(
-    model: Model, observable: Observable | None = None, statistic: Callable[..., object] | None = None
+    model: Model,
+    observable: Observable | None = None,
+    statistic: Callable[..., object] | None = None,
+    *,
+    iterates: bool = True,
 ) -> Equation:
     """The model as it is now, or a `ModelError` that names what is wrong with it.
 
-    The observable is the one given, or else the model's own, or else the state.
+    The observable is the one given, or else the model's own, or else the state. Only a method that
+    `iterates` reads the model's guess.
     """
     if not isinstance(model, Model):
         hint = " Call it to make the model." if callable(model) else ""
@@ -133,7 +138,7 @@ def freeze(
         events=events,
         observable=observing,
         statistic=reduced,
-        guess=_guess(tracer, model),
+        guess=_guess(tracer, model) if iterates else None,
         traits=Traits(
             state,
             noises,

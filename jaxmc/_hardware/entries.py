@@ -49,7 +49,8 @@ def _broadcast(one: np.ndarray, *, shape: tuple, broadcast_dimensions: tuple, **
 
 
 def _slice(one: np.ndarray, *, start_indices: tuple, limit_indices: tuple, strides: tuple) -> np.ndarray:
-    return one[(*map(slice, start_indices, limit_indices, strides or [1] * one.ndim), ...)]
+    index: Any = (*map(slice, start_indices, limit_indices, strides or [1] * one.ndim), ...)
+    return one[index]
 
 
 def _reshape(one: np.ndarray, *, new_sizes: tuple, dimensions: tuple | None, **_: object) -> np.ndarray:
@@ -73,8 +74,7 @@ def bind(equation: JaxprEqn, *inputs: Value) -> list[jax.Array]:
     bound = equation.primitive.get_bind_params(equation.params)
     # Before JAX 0.10 the functions that a primitive calls came apart from its parameters.
     functions, params = bound if isinstance(bound, tuple) else ((), bound)
-    with equation.ctx.manager:
-        result = equation.primitive.bind(*functions, *inputs, **params)
+    result = equation.primitive.bind(*functions, *inputs, **params)
     return list(result) if equation.primitive.multiple_results else [result]
 
 
@@ -124,7 +124,7 @@ def _run(closed: ClosedJaxpr, inputs: Sequence[Value]) -> list[Value]:
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *inputs), strict=True))
 
     def find(atom: Any) -> Value:
-        return np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else known[atom]
+        return np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else known[atom]  # type: ignore[attr-defined]
 
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, list(map(find, equation.invars))

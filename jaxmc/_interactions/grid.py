@@ -46,7 +46,7 @@ class Grid:
     """Where the law stands at each of some times, for nodes that follow it. See `frames.py`."""
     landmarks: Rows | None = dataclasses.field(default=None, repr=False, hash=False)
     """Scattered states, which take the place of nodes in many dimensions. See `landmarks.py`."""
-    grading: float = dataclasses.field(default=1.0, repr=False)
+    grading: float = dataclasses.field(default=1.0, repr=False, metadata={"static": True})
     """Step k of K begins at the share (k/K)^grading of the time, so above 1 the first steps are short."""
 
     def __post_init__(self) -> None:

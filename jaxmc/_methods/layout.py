@@ -95,11 +95,10 @@ class Sizes(NamedTuple):
         piece = jnp.minimum(step // each, len(knots) - 2) if len(knots) > 2 else 0
         h = (take(knots, piece + 1) - take(knots, piece)) / each.astype(float)
         t = take(knots, piece) + h * (step - piece * each).astype(float)
-        if self.grid is None:
+        if self.grid is None or self.grid.grading == 1:
             return t, h
         start, end = (knots[1] * ((step + k) / each).astype(float) ** self.grid.grading for k in (0, 1))
-        graded = jnp.logical_and(piece == 0, self.grid.grading > 1)
-        return jnp.where(graded, start, t), jnp.where(graded, end - start, h)
+        return jnp.where(piece == 0, start, t), jnp.where(piece == 0, end - start, h)
 
 
 def _depth(steps: int) -> int:
@@ -137,6 +136,8 @@ def _blocks_needed(plan: Plan, block: int) -> int:
 
 def _cheapest_block(plan: Plan, choices: list[int], hardware: Hardware) -> int:
     """Large blocks waste particles on small levels, and small ones waste launches."""
+    if len(set(choices)) == 1:
+        return choices[0]
     counts, steps = np.array(plan.particles, float), np.array(level_steps(plan), float)
     launch = hardware.tuning.launch or counts.max() / 2
     return min(choices, key=lambda block: (np.ceil(counts / block) @ steps).sum() * (block + launch))

@@ -58,6 +58,11 @@ class Problem:
         return sums_pairs(self.equation.interactions, self.equation.traits.state, plan.grid)
 
     @functools.cached_property
+    def meshed(self) -> bool:
+        """Whether some interaction has no exact direct sum, and so needs a grid."""
+        return not all(one.exact_pairs for one in self.equation.interactions)
+
+    @functools.cached_property
     def _flat(self) -> tuple[list[np.ndarray], jax.tree_util.PyTreeDef]:
         leaves, structure = jax.tree.flatten(self.equation)
         is_key = (jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in leaves)

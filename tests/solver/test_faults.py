@@ -1,5 +1,6 @@
 """Models that have no finite answer, and arguments that make no sense."""
 
+import math
 import re
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import pytest
 
 import jaxmc
+from tests.truth import assert_true
 
 WALK = jaxmc.Model(drift=lambda t, x, m, p: -1.0, diffusion=lambda t, x, m, p: 0.1, initial=1.0, horizon=2.0)
 
@@ -21,6 +23,25 @@ def test_an_explosion_is_dated():
     message, when = failure(WALK.replace(drift=lambda t, x, m, p: x**2, diffusion=lambda t, x, m, p: 0.0))
     assert "explodes" in message
     assert when == pytest.approx(1.0, abs=0.05)
+
+
+def test_steps_that_a_feedback_through_the_law_makes_unstable_are_no_explosion():
+    # No particle's drift depends on its own state, so only the cloud's growth shows that h is too long.
+    mean = jaxmc.Moments(lambda y, p: y)
+    model = WALK.replace(interaction=mean, drift=lambda t, x, m, p: 1 - m, initial=0.0, horizon=3000.0)
+    assert_true(jaxmc.solve(model.replace(diffusion=0.01), tol=1e-2, key=0), 1.0)
+
+
+def test_a_drift_that_is_flat_almost_everywhere_still_settles():
+    model = jaxmc.Model(
+        interaction=jaxmc.Moments(lambda y, p: jnp.abs(y)),
+        drift=lambda t, x, m, p: -m * 1e3 * jnp.sign(x) * 1e-3,
+        diffusion=1e-3,
+        initial=0.0,
+        horizon=math.inf,
+    )
+    # Laplace's law, whose scale b = E|X| solves b = σ² / 2b.
+    assert_true(jaxmc.solve(model, jnp.abs, tol=3e-5, key=0), 1e-3 / math.sqrt(2))
 
 
 def test_a_coefficient_outside_its_domain_is_named_and_dated():

@@ -35,6 +35,8 @@ class Bias(abc.ABC):
     """Of the tolerance, above which it is refined. None if it falls as particles are added."""
     precedence: ClassVar[float] = 0.0
     """If not 0, it is refined alone: as soon as its excess, times this, is the largest."""
+    reach: ClassVar[float] = math.inf
+    """The most that one refinement can divide it by. A larger excess is refined twice before the next run."""
 
     def applies(self, problem: Problem, design: Design) -> bool:
         return True
@@ -102,7 +104,7 @@ class Particles(Bias):
 
     def rung(self, problem: Problem, design: Design) -> Job:
         """A flux is noisier the shorter the steps are, and so is a mesh, as points lose evenness."""
-        feels_steps = any(one.needs_losses or not one.exact_pairs for one in problem.equation.interactions)
+        feels_steps = problem.meshed or any(one.needs_losses for one in problem.equation.interactions)
         return design.ladder[1] if feels_steps else cheap_rung(design)
 
     def companions(self, problem: Problem, design: Design) -> list[Job]:
@@ -139,7 +141,7 @@ def offers_grid(problem: Problem, resolution: int = 0) -> bool:
 def on_grid(problem: Problem, design: Design, grid: Grid | None) -> Design:
     """With the direct sum, the particle systems start small again."""
     moved = design.replace(grid=grid if grid is not None and offers_grid(problem, grid.resolution) else None)
-    if moved.grid is None and not all(one.exact_pairs for one in problem.equation.interactions):
+    if moved.grid is None and problem.meshed:
         raise Exhausted("the finest grid leaves too much bias")
     if problem.pairs(moved.ladder[0].plan):
         return moved.with_particles(FEWEST_PARTICLES).replace(replicates=FEWEST_REPLICATES)
@@ -155,11 +157,11 @@ class Cells(Bias):
         return design.grid is not None
 
     def needs_crowd(self, problem: Problem) -> bool:
-        return not all(one.exact_pairs for one in problem.equation.interactions)
+        return problem.meshed
 
     def originals(self, problem: Problem, design: Design) -> list[Job]:
         """The runs that are repeated: a rung, and for a mesh its smaller systems too."""
-        if not self.needs_crowd(problem):
+        if not problem.meshed:
             return [cheap_rung(design)]
         return [Particles().rung(problem, design), *Particles().companions(problem, design)]
 
@@ -190,7 +192,7 @@ class Cells(Bias):
 class Iterations(Bias):
     """Of stopping the Picard iteration. A run with fewer iterations shows it."""
 
-    name, share, precedence = "iterations", 0.25, math.inf
+    name, share, precedence, reach = "iterations", 0.25, math.inf, 16.0
 
     def applies(self, problem: Problem, design: Design) -> bool:
         return design.method in ITERATED

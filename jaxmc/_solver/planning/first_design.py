@@ -53,8 +53,8 @@ def _sampler(problem: Problem, options: Options, method: str) -> str:
 def _sized(problem: Problem, design: Design) -> Design:
     plan = design.plan(FEWEST_PARTICLES)
     small = design.method != "particles" or width(problem.equation) > WIDE or problem.pairs(plan)
-    meshed = not all(one.exact_pairs for one in problem.equation.interactions)
-    return design if small else design.with_particles(max(first_block(plan), meshed * _FEWEST_ON_A_MESH))
+    count = max(first_block(plan), problem.meshed * _FEWEST_ON_A_MESH)
+    return design if small else design.with_particles(count)
 
 
 def _around(problem: Problem, clouds: np.ndarray, horizon: float) -> Grid:

@@ -11,13 +11,12 @@ from jaxmc._solver.design import Design
 _FEWEST_LEVELS = 3
 
 
-def multilevel(now: Assessment) -> Design:
+def multilevel(now: Assessment, sized: Design) -> Design:
     """The coarsest level that makes Σ √(V_ℓ C_ℓ) least, with N_ℓ ∝ √(V_ℓ / C_ℓ).
 
     V_ℓ is the variance of a difference of complete runs, so it includes what feeds back through
-    the law, and what Sobol points gain.
+    the law, and what Sobol points gain. The steps and particles are those of `sized`, the pilot's next stage.
     """
-
     plain = [variance_of(rung) for rung in now.runs.ladder]
     gaps = [variance_of(fine - coarse) for fine, coarse in itertools.pairwise(now.runs.ladder)]
 
@@ -31,5 +30,5 @@ def multilevel(now: Assessment) -> Design:
     shares = np.sqrt(variances / costs)
     # The law's corrections matter even where the observable's vanish, so no level is starved.
     shares = np.clip(shares / shares[0], 0.25 * 8.0 ** (-np.arange(levels) / 2), 1.0)
-    design = now.design
-    return design.replace(shares=tuple(np.minimum.accumulate(shares).tolist()), anchor=0, heavy=design.light)
+    design = now.design.replace(shares=tuple(np.minimum.accumulate(shares).tolist()), anchor=0)
+    return design.with_more_steps(sized.steps // design.steps).replace(light=sized.light, heavy=sized.heavy)

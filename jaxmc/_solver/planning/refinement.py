@@ -31,19 +31,19 @@ def _clear(now: Assessment) -> dict[Bias, float]:
 
 def _finer(now: Assessment, tol: float, any_anchor: bool) -> Design:
     """Less of each bias that is over its share, or else of the one that is nearest to it."""
-    excess = {bias: size / ((bias.share or 1) * tol) for bias, size in _clear(now).items()}
+    clear = _clear(now)
+    excess = {bias: size / ((bias.share or 1) * tol) for bias, size in clear.items()}
     largest = max(excess.values())
     chosen = [bias for bias, ratio in excess.items() if ratio >= min(1, largest)]
     problem, crowd = now.runs.problem, 4 * now.design.light
     finite = max((one.clear[-1].max() for bias, one in now.biases.items() if not bias.share), default=0.0)
-    masked = any(
-        bias.needs_crowd(problem) and finite > max(_clear(now)[bias], _BIAS * tol) for bias in chosen
-    )
+    masked = any(bias.needs_crowd(problem) and finite > max(clear[bias], _BIAS * tol) for bias in chosen)
     if masked and now.design.heavy < crowd <= most_particles(problem):
         return now.design.with_particles(crowd)
     design, alone = now.design, [bias for bias in chosen if bias.precedence * excess[bias] >= largest]
     for bias in alone[:1] or [bias for bias in chosen[::-1] if not bias.precedence]:
-        design = bias.refined(problem, design, any_anchor)
+        for _ in range(1 + (excess[bias] > bias.reach)):
+            design = bias.refined(problem, design, any_anchor)
     return design
 
 
@@ -60,10 +60,11 @@ def refine(choices: Sequence[Assessment], tol: float, executor: Executor, *, any
     if min(map(bias, choices)) > _BIAS * tol:
         return Stage(_finer(min(choices, key=bias), tol, any_anchor))
     design = choices[0].design
-    if design.wants_levels:
-        return Stage(multilevel(choices[0]))
-    forecasts = [forecast(now, _AIM * tol, executor, any_anchor=any_anchor) for now in choices]
+    anchors = any_anchor and not design.wants_levels
+    forecasts = [forecast(now, _AIM * tol, executor, any_anchor=anchors) for now in choices]
     goal, cost = min(forecasts, key=lambda found: found.cost)
+    if design.wants_levels:
+        return Stage(multilevel(choices[0], towards(executor.problem, design, goal)))
     if math.isinf(cost):
         raise Exhausted("the largest particle system that solve runs leaves too much bias")
     return Stage(towards(executor.problem, design, goal), cost)

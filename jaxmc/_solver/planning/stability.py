@@ -72,7 +72,8 @@ class Stabiliser:
         while horizon not in self._pilots:
             seen = self._run_pilot(horizon, steps, 0)
             check_start(self.problem.equation, np.asarray(seen.outside))
-            failed, overshoot, runaway = seen.reached < steps, _bulk_overshoot(seen), _runs_away(seen, steps)
+            failed, runaway = bool(seen.reached < steps), _runs_away(seen, steps)
+            overshoot = _bulk_overshoot(seen)
             patience = MOST_STEPS // 4 if overshoot > 1 or runaway else _PATIENT_STEPS
             if failed and (steps >= patience or not seen.reached):
                 raise failure(seen, horizon, steps)
@@ -174,11 +175,10 @@ class Stabiliser:
             return design.replace(scheme="euler")
         if steps >= max(_PATIENT_STEPS, 16 * resolving) or design.steps >= MOST_STEPS:
             raise rare_failure(worst, self._run_pilot)
-        exact = all(one.exact_pairs for one in self.problem.equation.interactions)
         if (
             design.grid is not None
             and ample
-            and (exact or offers_grid(self.problem, design.grid.resolution + 1))
+            and (not self.problem.meshed or offers_grid(self.problem, design.grid.resolution + 1))
         ):
             return Cells().refined(self.problem, design)
         return design.without_rungs_below(2 * steps)

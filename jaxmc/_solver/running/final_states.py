@@ -24,8 +24,8 @@ class Looks(NamedTuple):
     """The observable on the sample, on copies stretched about its centre, and on two copies barely moved."""
     gain: Float[Array, "answers entries"] | None
     """The statistic's slopes."""
-    alone: Float[Array, "copies answers n"]
-    """The answer of a system that stands wholly where one of these particles does."""
+    alone: Float[Array, "copies answers n"] | None
+    """Under common noise, the statistic of a system that stands wholly where one of these particles does."""
 
 
 def look(equation: Equation, sample: Sample, t: Array) -> Looks:
@@ -36,10 +36,10 @@ def look(equation: Equation, sample: Sample, t: Array) -> Looks:
     observe = jax.vmap(equation.observable, (None, -1, -1, None), -1)
     values = jax.vmap(lambda copy: observe(t, copy, sample.m, equation.params))(copies)
     if equation.statistic is None:
-        return Looks(sample, values, None, values)
+        return Looks(sample, values, None, None)
     mean, size = values[0].mean(1), _NUDGE * jnp.maximum(jnp.abs(values[0]).mean(1), _NUDGE)
     moved = jax.vmap(equation.statistic, 0, -1)(mean[None] + jnp.diag(size))
-    alone = jax.vmap(jax.vmap(equation.statistic, -1, -1))(values)
+    alone = jax.vmap(jax.vmap(equation.statistic, -1, -1))(values) if equation.traits.common_noises else None
     return Looks(sample, values, jnp.abs(moved - equation.statistic(mean)[:, None]) / size[None], alone)
 
 
@@ -77,7 +77,9 @@ class FinalStates:
         equation = self._equation
         if not equation.traits.common_noises:
             return self.in_answer(self.jump)
-        alone = np.asarray(self._looks.alone).swapaxes(1, 2)[:, self._looks.sample.masses > 0]
+        looks = self._looks
+        alone = np.asarray(looks.values if looks.alone is None else looks.alone)
+        alone = alone.swapaxes(1, 2)[:, looks.sample.masses > 0]
         kinked = equation.statistic is not None and equation.statistic.rough("mean")
         return _jump(alone.astype(float), kinked or equation.observable.rough("x", "m"))
 
