@@ -85,7 +85,7 @@ def short(revision: str) -> None:
             _compare(workers, 2, name, tol)
         for name, tol in _MULTILEVEL.items():
             for method in ("auto", "coupled-mlmc", "iterated-mlmc"):
-                _compare(workers, 1, name, tol, method=method)
+                _compare(workers, 2, name, tol, method=method)
 
 
 def long(revision: str) -> None:

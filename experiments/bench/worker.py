@@ -26,9 +26,9 @@ def _note(event: str, seconds: float, **_: Any) -> None:
 
 
 def measure(name: str, **options: Any) -> dict[str, Any]:
-    """Warm solves for about a second. Of a long solve that compiled, the time is without the compiling."""
+    """The mean of warm solves, from up to 16 keys in about 4 s. A long one's compiling is subtracted."""
     problem, times, solutions, repeated = _case(name), [], [], False
-    while len(times) < 16 and sum(times) < 1:
+    while len(times) < 16 and sum(times) < 4:
         _compiling.clear()
         seconds, solution = timed(problem.solve, len(times), **options)
         seconds -= sum(_compiling)

@@ -47,24 +47,28 @@ def _finer(now: Assessment, tol: float, any_anchor: bool) -> Design:
     return design
 
 
+def _bias(now: Assessment) -> float:
+    return sum(_clear(now).values()) + float(now.rounding.max())
+
+
+def _stage(choices: Sequence[Assessment], tol: float, executor: Executor, any_anchor: bool) -> Stage:
+    if _bias(least := min(choices, key=_bias)) > _BIAS * tol:
+        return Stage(_finer(least, tol, any_anchor))
+    forecasts = [forecast(now, _AIM * tol, executor, any_anchor=any_anchor) for now in choices]
+    goal, cost = min(forecasts, key=lambda found: found.cost)
+    return Stage(towards(executor.problem, least.design, goal), cost)
+
+
 def refine(choices: Sequence[Assessment], tol: float, executor: Executor, *, any_anchor: bool) -> Stage:
     """The next stage on the way to `tol` times the error allowed, given each order of extrapolation.
 
     Raises:
         Exhausted: if there is none.
     """
-
-    def bias(now: Assessment) -> float:
-        return sum(_clear(now).values()) + float(now.rounding.max())
-
-    if min(map(bias, choices)) > _BIAS * tol:
-        return Stage(_finer(min(choices, key=bias), tol, any_anchor))
-    design = choices[0].design
-    anchors = any_anchor and not design.wants_levels
-    forecasts = [forecast(now, _AIM * tol, executor, any_anchor=anchors) for now in choices]
-    goal, cost = min(forecasts, key=lambda found: found.cost)
-    if design.wants_levels:
-        return Stage(multilevel(choices[0], towards(executor.problem, design, goal)))
-    if math.isinf(cost):
+    if choices[0].design.wants_levels and min(map(_bias, choices)) <= _BIAS * tol:
+        # A multilevel ladder is too short to extrapolate more than once.
+        return Stage(multilevel(choices[0], _stage(choices[:2], tol, executor, False).design))
+    stage = _stage(choices, tol, executor, any_anchor)
+    if math.isinf(stage.remaining_cost):
         raise Exhausted("the largest particle system that solve runs leaves too much bias")
-    return Stage(towards(executor.problem, design, goal), cost)
+    return stage
