@@ -35,8 +35,6 @@ class Bias(abc.ABC):
     """Of the tolerance, above which it is refined. None if it falls as particles are added."""
     precedence: ClassVar[float] = 0.0
     """If not 0, it is refined alone: as soon as its excess, times this, is the largest."""
-    reach: ClassVar[float] = math.inf
-    """The most that one refinement can divide it by. A larger excess is refined twice before the next run."""
 
     def applies(self, problem: Problem, design: Design) -> bool:
         return True
@@ -52,6 +50,10 @@ class Bias(abc.ABC):
     def refined(self, problem: Problem, design: Design, any_anchor: bool) -> Design:
         """A design with less of it. Raises `Exhausted` if there is none."""
         raise NotImplementedError
+
+    def reach(self, runs: Runs) -> float:
+        """The most that one refinement is expected to divide it by. A larger excess gets two at once."""
+        return math.inf
 
     def needs_crowd(self, problem: Problem) -> bool:
         """Whether too few particles can pass for it, and do more harm once it is refined."""
@@ -192,7 +194,7 @@ class Cells(Bias):
 class Iterations(Bias):
     """Of stopping the Picard iteration. A run with fewer iterations shows it."""
 
-    name, share, precedence, reach = "iterations", 0.25, math.inf, 16.0
+    name, share, precedence = "iterations", 0.25, math.inf
 
     def applies(self, problem: Problem, design: Design) -> bool:
         return design.method in ITERATED
@@ -209,6 +211,10 @@ class Iterations(Bias):
         whole = Runs(runs.problem, runs.design, runs.tallies, isinstance(runs.problem.question, Final))
         bias = Measured.of(whole.values(short._replace(skipped=0)) - whole.values(short))
         return Measured(*(np.fmax.reduce(part, 0, keepdims=True) for part in bias))
+
+    def reach(self, runs: Runs) -> float:
+        """A refinement adds about four warm iterations, and a relaxed one halves the error at best."""
+        return 16.0
 
     def refined(self, problem: Problem, design: Design, any_anchor: bool) -> Design:
         if design.iterations >= _MOST_ITERATIONS:

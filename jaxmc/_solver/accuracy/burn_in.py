@@ -10,12 +10,20 @@ from jaxmc._solver.problem import Problem
 from jaxmc._solver.questions import Paths, Stationary, window
 
 _MOST_DOUBLINGS = 7
+_LEAST_REACH = 8.0
 _SURE = 4.0
 """Standard errors. The run is looked at many times, and a trend counts for many times its size."""
 
 
 def _paths(runs: Runs) -> Paths:
     return runs.tallies[runs.design.heavy_job].paths() / runs.allowed[-1]
+
+
+def _changes(runs: Runs) -> tuple[Measured, Measured]:
+    """The change since a run half as long, and the change before that."""
+    paths = _paths(runs)
+    late, middle, early = (window(paths, halvings).mean(0)[None] for halvings in range(3))
+    return Measured.of(late - middle), Measured.of(middle - early)
 
 
 def _trend(runs: Runs) -> tuple[np.ndarray, np.ndarray]:
@@ -60,11 +68,14 @@ class BurnIn(Bias):
 
         The share is a half, or as little as a quarter if such changes are seen to die out faster.
         """
-        paths, (trend, ratio) = _paths(runs), _trend(runs)
-        late, middle, early = (window(paths, halvings).mean(0)[None] for halvings in range(3))
-        change, before = Measured.of(late - middle), Measured.of(middle - early)
+        (change, before), (trend, ratio) = _changes(runs), _trend(runs)
         change = change.times(np.clip((change.size + 2 * change.noise) / (before.clear + 1e-300), 0.25, 0.5))
         return change._replace(size=change.size + trend / (ratio - 1) + _swing(runs))
+
+    def reach(self, runs: Runs) -> float:
+        """If changes die out exponentially, twice the time squares their ratio."""
+        change, before = (one.norms()[0] for one in _changes(runs))
+        return max(_LEAST_REACH, float(np.square(before / max(change, 1e-100))))
 
     def refined(self, problem: Problem, design: Design, any_anchor: bool) -> Design:
         if design.doublings >= _MOST_DOUBLINGS or design.steps >= MOST_STEPS:

@@ -1,5 +1,6 @@
 """What to run next: first remove the biases that stand out from the noise, then add samples."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -42,8 +43,10 @@ def _finer(now: Assessment, tol: float, any_anchor: bool) -> Design:
         return now.design.with_particles(crowd)
     design, alone = now.design, [bias for bias in chosen if bias.precedence * excess[bias] >= largest]
     for bias in alone[:1] or [bias for bias in chosen[::-1] if not bias.precedence]:
-        for _ in range(1 + (excess[bias] > bias.reach)):
-            design = bias.refined(problem, design, any_anchor)
+        design = bias.refined(problem, design, any_anchor)
+        if excess[bias] > bias.reach(now.runs):
+            with contextlib.suppress(Exhausted):
+                design = bias.refined(problem, design, any_anchor)
     return design
 
 
