@@ -7,6 +7,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,8 @@ Worker = Callable[..., dict[str, Any]]
 
 _SECONDS = 40
 """The `max_seconds` of a long problem."""
+_TURNS = 10
+"""Seconds for which a short problem is repeated. In less, one garbage collection can move a ratio."""
 _MULTILEVEL = {"kuramoto": 3e-4, "burgers": 3e-3, "aggregation": 3e-3, "polynomial": 1e-3}
 
 
@@ -53,14 +56,24 @@ def _workers(revision: str) -> Iterator[tuple[Worker, Worker]]:
             yield then, now
 
 
-def _compare(workers: tuple[Worker, Worker], turns: int, name: str, tol: float, **options: Any) -> float:
-    """Print a row, and return the gain. The two take turns, so that a slow spell falls on both."""
+def _compare(workers: tuple[Worker, Worker], seconds: float, name: str, tol: float, **options: Any) -> float:
+    """Print a row, and return the gain. The two take turns for `seconds`, so a slow spell falls on both."""
     label = ", ".join([f"`{name}`", f"{tol:g}", *([f"`{options['method']}`"] if "method" in options else [])])
-    rounds = [[ask(name=name, tol=tol, **options) for ask in workers] for _ in range(turns)]
+
+    def turn() -> list[dict[str, Any]]:
+        return [ask(name=name, tol=tol, **options) for ask in workers]
+
+    rounds = [turn()]
     if any("failure" in one for one in rounds[0]):
         print_row(label, *(cell for one in rounds[0] for cell in (one.get("failure", "solved"), "")), "")
         return 0.0
-    then, now = (min(side, key=lambda one: one["seconds"]) for side in zip(*rounds, strict=True))
+    end = time.perf_counter() + seconds
+    while time.perf_counter() < end:
+        rounds.append(turn())
+    then, now = (
+        side[0] | {"seconds": statistics.mean(one["seconds"] for one in side)}
+        for side in zip(*rounds, strict=True)
+    )
     cells = [
         cell
         for one in (then, now)
@@ -82,16 +95,16 @@ def short(revision: str) -> None:
     with _workers(revision) as workers:
         _print_header("The short problems, by the default and the multilevel methods.", revision)
         for name, tol in SCALAR.items():
-            _compare(workers, 2, name, tol)
+            _compare(workers, _TURNS, name, tol)
         for name, tol in _MULTILEVEL.items():
             for method in ("auto", "coupled-mlmc", "iterated-mlmc"):
-                _compare(workers, 2, name, tol, method=method)
+                _compare(workers, _TURNS, name, tol, method=method)
 
 
 def long(revision: str) -> None:
     names = ["bond", *(name for name, case in CASES.items() if case.group == "slow")]
     with _workers(revision) as workers:
         _print_header(f"The long problems, with at most {_SECONDS} s each.", revision)
-        gains = [_compare(workers, 1, name, CASES[name].tol, max_seconds=_SECONDS) for name in names]
+        gains = [_compare(workers, 0, name, CASES[name].tol, max_seconds=_SECONDS) for name in names]
     print(f"\nThe median speed is {statistics.median(gains):.1f}× and the least {min(gains):.1f}×.")
     print("A problem that fails, or does not converge now, counts as 0×.")

@@ -88,9 +88,8 @@ class Steps(Bias):
 
 def _widened(bias: np.ndarray, reach: int) -> np.ndarray:
     """Between the ends, the largest bias nearby, because coarse runs are only interpolated there."""
-    padded = np.pad(bias, ((reach, reach), (0, 0)), mode="edge")
-    nearby = np.fmax.reduce(np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1, axis=0), -1)
-    return np.concatenate([bias[:1], nearby[1:-1], bias[-1:]])
+    windows = np.arange(-reach, reach + 1)[:, None] + np.arange(1, len(bias) - 1)
+    return np.concatenate([bias[:1], np.fmax.reduce(bias.take(windows, 0, mode="clip")), bias[-1:]])
 
 
 class Particles(Bias):

@@ -82,10 +82,10 @@ def _ladder_levels(design: Design, tallies: Mapping[Job, Tally]) -> Levels:
     means = [0.0, *(tallies[job].held()[-1].mean(0) for job in jobs)]
     values = [0.0, *(tallies[job].final.values for job in jobs)]
     changes = [np.ravel(np.subtract(fine, coarse)) for coarse, fine in itertools.pairwise(means)]
-    masses = tallies[jobs[0]].final.masses
+    shares = (masses := tallies[jobs[0]].final.masses) / masses.sum(dtype=float)
 
     def variance(samples: np.ndarray) -> float:
-        return np.average(np.square(samples - np.average(samples, 0, masses)), 0, masses).max()
+        return (shares @ np.square(samples - shares @ samples)).max()
 
     return Levels(
         steps=np.array([job.plan.steps for job in jobs]),

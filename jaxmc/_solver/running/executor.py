@@ -50,11 +50,12 @@ class Executor:
         return max(1, min(problem.hardware.threads, problem.hardware.memory // (2 * needed)))
 
     def _calls(self, jobs: Sequence[Job], replicates: int, workers: int, planned: float) -> Iterator[_Call]:
-        hardware = self.problem.hardware
+        # Unequal jobs share the workers more evenly in smaller calls, but each call has a fixed cost.
+        hardware, pieces = self.problem.hardware, workers * min(2, len(jobs))
         for job in sorted(jobs, key=self.job_cost, reverse=True):
             done, each = self.tallies[job].count, room(hardware)
             if hardware.tuning.cached:
-                share = self.job_cost(job) * (replicates - done) * 2 * workers / planned
+                share = self.job_cost(job) * (replicates - done) * pieces / planned
                 each = int(min(_COST_OF_A_CALL / self.job_cost(job), each / max(share, 1)))
             width = max(1, each) * hardware.count
             for first in range(done, replicates, width):
@@ -81,7 +82,7 @@ class Executor:
             self._workers(max(jobs, key=lambda job: job.plan.particles[-1][0])),
             time.perf_counter(),
         )
-        calls = self._calls(jobs, replicates, workers, planned or 1.0)
+        calls = self._calls(list(programs), replicates, workers, planned or 1.0)
         for call, batch in _in_order(lambda call: programs[call.job](call.first, call.size), calls, workers):
             self.tallies[call.job].add(batch)
             cost = self.job_cost(call.job) * call.size
