@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -17,6 +18,9 @@ from jaxmc._hardware.limits import host_cores, host_memory
 Arrays = TypeVar("Arrays")
 
 _AXIS = "replicates"
+_KNOWN_XLA = jax.__version_info__ < (0, 13)
+_WRONG_IF_WIDE = re.compile("atan|complex")
+"""With AVX-512, JAX 0.10.2 to 0.11.2 get a wide arctangent wrong. Complex logs and powers use one too."""
 
 
 class Tuning(NamedTuple):
@@ -37,17 +41,17 @@ class Tuning(NamedTuple):
     """For the compiler."""
     keeps_barriers: bool = False
     """Whether these make it respect `optimization_barrier`."""
+    wide: bool = False
+    """Whether to ask for vectors of 512 bits, where that is safe."""
 
 
 CPU = Tuning(cached=True, launch=400, block_words=2**14, speed=1.0)
 _TUNED_CPU = CPU._replace(
-    options=(
-        ("xla_cpu_prefer_vector_width", 512),
-        # No threads within a loop, since a block is too small to share; and barriers stay until after fusion.
-        ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,cse_barrier_expander"),
-    ),
+    # No threads within a loop, since a block is too small to share; and barriers stay until after fusion.
+    options=(("xla_disable_hlo_passes", "cpu-parallel-task-assigner,cse_barrier_expander"),),
     # A later XLA may rename that pass, and a step without fences is twenty times as slow.
-    keeps_barriers=jax.__version_info__ < (0, 13),
+    keeps_barriers=_KNOWN_XLA,
+    wide=_KNOWN_XLA,
 )
 ACCELERATOR = Tuning(cached=False, launch=None, block_words=2**30, speed=100.0)
 
@@ -137,6 +141,8 @@ class Hardware:
     def compile(self, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
         """The options only tune, so one that this version of XLA does not know is left out."""
         options = dict(self.tuning.options)
+        if self.tuning.wide and not _WRONG_IF_WIDE.search(lowered.as_text()):
+            options["xla_cpu_prefer_vector_width"] = 512
         while True:
             try:
                 return lowered.compile(options or None)  # type: ignore[arg-type]
