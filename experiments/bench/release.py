@@ -21,7 +21,7 @@ Worker = Callable[..., dict[str, Any]]
 
 _SECONDS = 40
 """The `max_seconds` of a long problem."""
-_TURNS = 10
+_TURN_SECONDS = 10
 """Seconds for which a short problem is repeated. In less, one garbage collection can move a ratio."""
 _MULTILEVEL = {"kuramoto": 3e-4, "burgers": 3e-3, "aggregation": 3e-3, "polynomial": 1e-3}
 
@@ -95,10 +95,10 @@ def short(revision: str) -> None:
     with _workers(revision) as workers:
         _print_header("The short problems, by the default and the multilevel methods.", revision)
         for name, tol in SCALAR.items():
-            _compare(workers, _TURNS, name, tol)
+            _compare(workers, _TURN_SECONDS, name, tol)
         for name, tol in _MULTILEVEL.items():
             for method in ("auto", "coupled-mlmc", "iterated-mlmc"):
-                _compare(workers, _TURNS, name, tol, method=method)
+                _compare(workers, _TURN_SECONDS, name, tol, method=method)
 
 
 def long(revision: str) -> None:

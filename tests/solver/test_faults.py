@@ -35,7 +35,7 @@ def test_steps_that_a_feedback_through_the_law_makes_unstable_are_no_explosion()
 def test_a_drift_that_is_flat_almost_everywhere_still_settles():
     model = jaxmc.Model(
         interaction=jaxmc.Moments(lambda y, p: jnp.abs(y)),
-        drift=lambda t, x, m, p: -m * 1e3 * jnp.sign(x) * 1e-3,
+        drift=lambda t, x, m, p: -m * jnp.sign(x),
         diffusion=1e-3,
         initial=0.0,
         horizon=math.inf,
