@@ -16,7 +16,7 @@ test-slow: $(VENV)/.dev
 	JAXMC_SMALL=1 $(PYTEST) --nbmake notebooks
 
 test-oldest: $(VENV)-oldest/.ready
-	$(<D)/bin/python -m pytest -q tests/hardware/test_settings.py
+	$(<D)/bin/python -m pytest -q tests/jax/devices/test_settings.py
 
 gpu-check: $(VENV)-gpu-check/.ready
 	$(<D)/bin/python -m experiments.gpu_check $(ARGS)

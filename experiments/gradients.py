@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jaxmc
-from jaxmc._interactions.grid import Grid
+from jaxmc._model.interactions.grid import Grid
 
 PLANS = {
     "particles": jaxmc.Plan("particles", steps=64, particles=2**15),

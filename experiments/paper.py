@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from experiments import paper_schedule, telescoping
 from experiments.tables import print_header, print_row
-from jaxmc._display.figures import image_bytes, new_figure
+from jaxmc._io.display.figures import image_bytes, new_figure
 from jaxmc._study import figures
 from jaxmc._study.runner import run_study
 from jaxmc._study.summary import Curves, Point, fit_cost, summarise

@@ -12,7 +12,7 @@ from scipy import stats
 import jaxmc
 from experiments.problems import PROBLEMS
 from experiments.tables import print_header, print_row
-from jaxmc._display.figures import new_figure
+from jaxmc._io.display.figures import new_figure
 
 METHODS = ("particles", "picard", "picard-growing", "iterated-mlmc")
 SEEDS = 8

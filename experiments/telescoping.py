@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from experiments import references
 from experiments.tables import print_header, print_row
-from jaxmc._display.figures import new_figure
+from jaxmc._io.display.figures import new_figure
 
 STEPS = (4, 8, 16, 32, 64)
 PARTICLES = (64, 32, 16, 8, 4)

@@ -1,9 +1,13 @@
 """Solve McKean-Vlasov (mean-field) SDEs to a tolerance, with a true error bar."""
 
 import importlib as _importlib
+import sys as _sys
 import typing as _typing
 
+from jaxmc._moved import MovedModules as _MovedModules
 from jaxmc._version import __version__ as __version__
+
+_sys.meta_path.append(_MovedModules())  # type: ignore[arg-type]
 
 if _typing.TYPE_CHECKING:
     from jaxmc._public import *  # noqa: F403

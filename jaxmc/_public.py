@@ -6,20 +6,20 @@ from jaxmc._api.law import Law, solve_law
 from jaxmc._api.load import load
 from jaxmc._api.solution import Solution
 from jaxmc._api.solve import solve
-from jaxmc._equation.initial import Normal, Samples, Transformed, Uniform
-from jaxmc._equation.model import Model
-from jaxmc._equation.plan import Plan
 from jaxmc._errors import ConvergenceWarning, ModelError, SolveError
-from jaxmc._events.jumps import Jumps
-from jaxmc._events.walls import Absorb, Periodic, Reflect, Reset
-from jaxmc._interactions.conditional import Conditional
-from jaxmc._interactions.convolution import Convolution
-from jaxmc._interactions.density import Density
-from jaxmc._interactions.flux import Flux
-from jaxmc._interactions.kernel import Kernel
-from jaxmc._interactions.moments import Moments
-from jaxmc._interactions.tail import Tail
-from jaxmc._methods.simulate import Run, simulate
+from jaxmc._model.events.jumps import Jumps
+from jaxmc._model.events.walls import Absorb, Periodic, Reflect, Reset
+from jaxmc._model.initial import Normal, Samples, Transformed, Uniform
+from jaxmc._model.interactions.conditional import Conditional
+from jaxmc._model.interactions.convolution import Convolution
+from jaxmc._model.interactions.density import Density
+from jaxmc._model.interactions.flux import Flux
+from jaxmc._model.interactions.kernel import Kernel
+from jaxmc._model.interactions.moments import Moments
+from jaxmc._model.interactions.tail import Tail
+from jaxmc._model.model import Model
+from jaxmc._particles.methods.simulate import Run, simulate
+from jaxmc._problem.plan import Plan
 from jaxmc._version import __version__
 
 __all__ = [

@@ -21,8 +21,8 @@ from scipy import stats
 
 import jaxmc
 from jaxmc import Absorb, Periodic, Reflect, Reset
-from jaxmc._equation.freezing import freeze
-from jaxmc._solver.accuracy.extrapolation import Trust
+from jaxmc._model.freezing import freeze
+from jaxmc._problem.extrapolation import AssumedOrder
 from tests.truth import FALSE_ALARM, assert_true
 
 INTERACTIONS = ["Flux", "Conditional", "Density", "Convolution", "Kernel", "Tail"]
@@ -301,7 +301,7 @@ def test_the_error_covers_touches_that_common_noise_makes_together():
     """All are lost or none is, so the share equals its square. Steps leave a bias of order ½ in that."""
     model = brownian(common_diffusion=1.0, boundary=Absorb(0.0), initial=1.0)
     question = {"observable": lambda x: x <= 0, "statistic": lambda lost: lost - lost**2}
-    assert Trust.of(freeze(model, **question)).most == math.sqrt(2)
+    assert AssumedOrder.of(freeze(model, **question)).most == math.sqrt(2)
     assert_true(jaxmc.solve(model, **question, tol=0.01, key=0), 0.0)
 
 

@@ -10,7 +10,7 @@ from pydantic import BaseModel
 
 import jaxmc
 from jaxmc._cli.main import app
-from jaxmc._files.result_file import _KINDS
+from jaxmc._io.files.result_file import _KINDS
 from jaxmc._study.record import FORMAT, Index, Record
 from jaxmc._study.schema import Study
 from jaxmc._study.tables import exponents_csv, results_csv

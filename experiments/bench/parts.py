@@ -12,11 +12,13 @@ import jax.numpy as jnp
 import jaxmc
 from experiments.bench.timing import least_seconds
 from experiments.tables import print_header, print_row
-from jaxmc._equation.freezing import freeze
-from jaxmc._solver.design import Job
-from jaxmc._solver.problem import Problem
-from jaxmc._solver.questions import Tolerance
-from jaxmc._solver.running.batch import compile_job
+from jaxmc._model.freezing import freeze
+from jaxmc._particles.design import Job
+from jaxmc._particles.engine import ParticleEngine
+from jaxmc._particles.running.batch import compile_job
+from jaxmc._problem.options import Options
+from jaxmc._problem.problem import Problem
+from jaxmc._problem.questions import Tolerance
 
 _PARTICLES, _STEPS, _PAIRS = 2**17, 64, 16384
 _PAIRWISE = jaxmc.models.aggregation()
@@ -68,7 +70,9 @@ def _megabytes(model: jaxmc.Model, plan: jaxmc.Plan) -> str:
 
 def _exchange() -> None:
     equation = freeze(jaxmc.models.kuramoto(), None)
-    problem = Problem.of(equation, Tolerance.of(1e-3, None, equation.traits.answer), 0)
+    problem = ParticleEngine(Options(), 0, None).posed(
+        Problem.of(equation, Tolerance.of(1e-3, None, equation.traits.answer))
+    )
     batch = compile_job(problem, Job(jaxmc.Plan("particles", steps=8, particles=1024), 1.0))(0, 1)
     print_header("Bytes that a device sends in a round, for a scalar model.", "For each replicate", "More")
     print_row(*(sum(leaf.nbytes for leaf in jax.tree.leaves(part)) for part in batch))

@@ -14,15 +14,17 @@ import numpy as np
 
 from experiments.gpu_check.cases import CASES, STEPS, Case, plain_scan
 from experiments.gpu_check.compiler import MEMORY, Counts, a100, counted
-from jaxmc._equation.freezing import freeze
-from jaxmc._equation.plan import level_steps
-from jaxmc._hardware.hardware import ACCELERATOR, CPU, Hardware
-from jaxmc._methods.simulate import run_plan
-from jaxmc._scheme.keys import seeds
-from jaxmc._solver.design import Job
-from jaxmc._solver.problem import Problem
-from jaxmc._solver.questions import Tolerance
-from jaxmc._solver.running.batch import batch_program, job_arguments, layout_of, room
+from jaxmc._jax.devices.hardware import ACCELERATOR, CPU, Hardware
+from jaxmc._model.freezing import freeze
+from jaxmc._particles.design import Job
+from jaxmc._particles.engine import ParticleEngine
+from jaxmc._particles.methods.simulate import run_plan
+from jaxmc._particles.running.batch import batch_program, job_arguments, layout_of, room
+from jaxmc._particles.scheme.keys import seeds
+from jaxmc._problem.options import Options
+from jaxmc._problem.plan import level_steps
+from jaxmc._problem.problem import Problem
+from jaxmc._problem.questions import Tolerance
 
 SIZES = (2**15, 2**20)
 WORDS = np.zeros(2, np.uint32)
@@ -37,7 +39,9 @@ class Described(Hardware):
 def of_solve(case: Case, particles: int, hardware: Hardware, count: Callable[..., Counts]) -> Counts:
     """A step of the largest cloud, in all the replicates that run side by side."""
     equation, job = freeze(case.model(), None), Job(case.plan(particles), 1.0)
-    problem = Problem.of(equation, Tolerance.of(1e-3, None, equation.traits.answer), 0, hardware)
+    problem = ParticleEngine(Options(), 0, hardware).posed(
+        Problem.of(equation, Tolerance.of(1e-3, None, equation.traits.answer))
+    )
     layout, replicates = layout_of(problem, job), np.arange(room(hardware))[None]
     arguments = (equation, *job_arguments(problem, job, layout), seeds(WORDS, replicates), np.int32(1))
     turns = {"steps": 1, "blocks": -(-particles // layout.block)}

@@ -11,9 +11,9 @@ import numpy as np
 import jaxmc
 from experiments.cases import CASES as PUBLISHED
 from jaxmc import Model, Plan, models
-from jaxmc._equation.freezing import freeze
-from jaxmc._interactions.grid import Grid
-from jaxmc._solver.running.pilot import SNAPSHOTS
+from jaxmc._model.freezing import freeze
+from jaxmc._model.interactions.grid import Grid
+from jaxmc._particles.running.pilot import SNAPSHOTS
 
 STEPS = 256
 

@@ -8,16 +8,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmc._calibration.observations import Observations
-from jaxmc._calibration.parameters import Parameters
-from jaxmc._display.progress import progress_bar
-from jaxmc._equation.freezing import freeze
-from jaxmc._equation.model import Model, Observable
+from jaxmc._api.engines import engine_for
 from jaxmc._errors import ConvergenceWarning, ModelError
-from jaxmc._solver.problem import Problem
-from jaxmc._solver.questions import Tolerance
-from jaxmc._tracing.structure import Structure
-from jaxmc._tracing.values import is_traced, positive
+from jaxmc._inference.observations import Observations
+from jaxmc._inference.parameters import Parameters
+from jaxmc._io.display.progress import progress_bar
+from jaxmc._jax.tracing.structure import Structure
+from jaxmc._jax.tracing.values import is_traced, positive
+from jaxmc._model.freezing import freeze
+from jaxmc._model.model import Model, Observable
+from jaxmc._problem.budget import Budget
+from jaxmc._problem.options import Options
+from jaxmc._problem.problem import Problem
+from jaxmc._problem.questions import Tolerance
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -64,7 +67,7 @@ class Calibration:
 
     def plot(self, names: Sequence[str] | None = None) -> "Figure":
         """The data with the fitted curves, and the loss history. `names` label the observable's entries."""
-        from jaxmc._display.fit_plot import plot_fit
+        from jaxmc._io.display.fit_plot import plot_fit
 
         path = np.asarray(self._structure.pack(self.path))
         if names is None:
@@ -147,9 +150,9 @@ def calibrate(
         SolveError: if the model does not stay finite.
     """
     # These import SciPy's optimisers, which the other functions do not need.
-    from jaxmc._calibration.fit import Fit
-    from jaxmc._calibration.optimisers import box_minimum, repeated
-    from jaxmc._calibration.verdict import judge
+    from jaxmc._inference.fit import Fit
+    from jaxmc._inference.optimisers import box_minimum, repeated
+    from jaxmc._inference.verdict import judge
 
     if is_traced((model, key, times, data)):
         raise ModelError("calibrate steers itself on the host, so it cannot run under jit, grad or vmap.")
@@ -160,18 +163,19 @@ def calibrate(
     equation = freeze(model.replace(params=parameters.params(parameters.start)), observable)
     structure, precision = equation.traits.observed, equation.horizon.dtype.name
     observations = Observations.of(times, data, errors, weights, structure)
-    problem = Problem.of(equation, Tolerance.of(1.0, None, structure), key, devices)
+    problem = Problem.of(equation, Tolerance.of(1.0, None, structure))
+    engine = engine_for(problem, Options(sampler="sobol"), key, devices)
     if not _FINEST_TOL[precision] <= positive(tol, "tol") < 1:
         raise ModelError(
             f"tol is a share of each parameter's value, from {_FINEST_TOL[precision]:g} in {precision} to "
             f"below 1, not {tol!r}."
         )
-    seconds = positive(max_seconds, "max_seconds", allow_infinity=True)
+    budget = Budget.of(devices, positive(max_seconds, "max_seconds", allow_infinity=True))
     stepper = box_minimum if optimizer is None else repeated(optimizer)
 
     # A trial point may overflow. The fit sees that as a value which is not finite, and steps back.
     with progress_bar(progress, "calibrate") as report, np.errstate(all="ignore"):
-        job = Fit(problem, parameters, observations, stepper, float(tol), seconds, report)
+        job = Fit(problem, engine, parameters, observations, stepper, float(tol), budget, report)
         job.run()
         verdict, vector = judge(job), job.point.vector
         shown = np.union1d(np.linspace(0, job.predictor.knots[-1], 257), observations.times)

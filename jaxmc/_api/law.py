@@ -12,25 +12,26 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmc._api.result import Result, announce
-from jaxmc._display.progress import progress_bar
-from jaxmc._display.text import Page, law_line, law_page
-from jaxmc._equation.freezing import freeze
-from jaxmc._equation.model import Model, Observable
+from jaxmc._api.engines import engine_for
+from jaxmc._api.result import Origin, Result, announce
 from jaxmc._errors import ModelError
-from jaxmc._hardware.programs import precision
-from jaxmc._scheme.keys import key_words
-from jaxmc._solver.options import Options
-from jaxmc._solver.problem import Problem
-from jaxmc._solver.questions import Tolerance
-from jaxmc._solver.records import LawRecord
-from jaxmc._tracing.values import chosen_component, finite_array, positive, whole, within_horizon
+from jaxmc._io.display.progress import progress_bar
+from jaxmc._io.display.text import Page, law_line, law_page
+from jaxmc._jax.keys import key_data_of
+from jaxmc._jax.tracing.values import chosen_component, finite_array, positive, whole, within_horizon
+from jaxmc._model.freezing import freeze
+from jaxmc._model.model import Model, Observable
+from jaxmc._problem.budget import Budget
+from jaxmc._problem.options import Options
+from jaxmc._problem.problem import Problem
+from jaxmc._problem.questions import Tolerance
+from jaxmc._problem.records import LawRecord
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from jaxmc._solver.law.curve import Curve
+    from jaxmc._problem.curve import Curve
 
 
 def _places(x: ArrayLike) -> np.ndarray:
@@ -53,12 +54,9 @@ class Law(LawRecord, Result):
         horizon: the model's final time, or infinity for the stationary law.
     """
 
-    _options: Options = dataclasses.field(default_factory=Options)
     _run_length: float = math.nan
 
     def _at(self, t: float | None) -> "Curve":
-        from jaxmc._solver.law.distribution import law_at
-
         if t is None or (np.isscalar(t) and t == self.horizon):
             return self._curves[self.horizon]
         if (times := within_horizon(t, self.horizon)).ndim:
@@ -66,9 +64,9 @@ class Law(LawRecord, Result):
                 "t must be one time, because each takes a solve of its own. Loop over the times."
             )
         if (when := float(times)) not in self._curves:
-            problem = self._problem(f"law at t = {when:g}")
-            with precision(problem.equation.horizon.dtype == np.float64), progress_bar(None, "law") as report:
-                self._curves[when], error, found = law_at(problem, self._options, when, report)
+            problem, engine, budget = origin = self._solved(f"law at t = {when:g}")
+            with origin.precision(), progress_bar(None, "law") as report:
+                self._curves[when], error, found = engine.law(problem, when, budget.renewed(), report)
             announce(found, error, self.tol, stacklevel=4)
         return self._curves[when]
 
@@ -89,25 +87,26 @@ class Law(LawRecord, Result):
 
     def sample(self, count: int, *, key: jax.Array | int) -> np.ndarray:
         """`count` independent draws from the law at the horizon."""
-        return self.quantile(np.random.default_rng(np.asarray(key_words(key))).random(whole(count, "count")))
+        return self.quantile(
+            np.random.default_rng(np.asarray(key_data_of(key))).random(whole(count, "count"))
+        )
 
     def plot(self, title: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """The density with any atoms, and the `cdf`. Given `ax`, only the density is drawn, there.
 
         More quick runs add the density over time and, for a vector state, that of two components together.
         """
-        from jaxmc._display.law_plot import plot_law
-        from jaxmc._solver.law.distribution import sketch
+        from jaxmc._io.display.law_plot import plot_law
 
         drawn = None
-        if (problem := self._origin) is not None and ax is None:
-            with precision(problem.equation.horizon.dtype == np.float64):
-                drawn = sketch(problem, self._options, self.plan, self._run_length)
+        if (origin := self._origin) is not None and ax is None:
+            with origin.precision():
+                drawn = origin.engine.sketch(origin.problem, self.plan, self._run_length)
         return plot_law(self._at(None), self.horizon, self.component, drawn, title, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything but the model as JSON, for `jaxmc.load`; or to a `.csv` file, a table."""
-        from jaxmc._files.result_file import write_law
+        from jaxmc._io.files.result_file import write_law
 
         write_law(Path(path), self, as_table=Path(path).suffix.lower() == ".csv")
 
@@ -142,10 +141,7 @@ def solve_law(
     Its distribution function is within the root-mean-square error `tol` at every x. Under common noise it is
     the unconditional law. The other arguments, the warnings and the errors are those of `solve`.
     """
-    # This imports SciPy, which would slow down every `import jaxmc`.
-    from jaxmc._solver.law.distribution import law_at
-
-    start, tol, index = time.perf_counter(), positive(tol, "tol"), None
+    budget, tol, index = Budget.of(devices, max_seconds, max_cost), positive(tol, "tol"), None
     options = Options(
         method=method,
         sampler=sampler,
@@ -154,8 +150,6 @@ def solve_law(
         grid=grid,
         tamed=tamed,
         relaxation=relaxation,
-        max_seconds=max_seconds,
-        max_cost=max_cost,
     )
     equation = freeze(model, (lambda x: x) if observable is None else observable)
     if observable is None:
@@ -168,22 +162,21 @@ def solve_law(
             f"solve_law needs an observable that returns one real number, but this one returns {size}. "
             "Solve for the law of each in turn."
         )
-    problem = Problem.of(equation, Tolerance(np.full(1, tol), np.zeros(1)), key, devices)
-    horizon = float(model.horizon)
+    problem = Problem.of(equation, Tolerance(np.full(1, tol), np.zeros(1)))
+    engine, horizon = engine_for(problem, options, key, devices), float(model.horizon)
     with progress_bar(progress, "law") as report:
-        curve, error, found = law_at(problem, options, horizon, report)
+        curve, error, found = engine.law(problem, horizon, budget, report)
     return Law(
         error=error,
         converged=not found.shortfall,
         tol=tol,
-        plan=found.plan,
+        plan=found.diagnostics.plan,
         cost=found.cost,
-        seconds=time.perf_counter() - start,
+        seconds=time.perf_counter() - budget.start,
         notes=announce(found, error, tol),
         component=index,
         horizon=horizon,
-        _origin=problem,
-        _options=options,
+        _origin=Origin(problem, engine, budget),
         _curves={horizon: curve},
-        _run_length=float(found.times[np.isfinite(found.times)][-1]),
+        _run_length=found.run_length,
     )

@@ -1,17 +1,21 @@
 """What a solution and a law share."""
 
 import abc
+import contextlib
 import copy
 import dataclasses
 import warnings
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from jaxmc._display.text import Page
 from jaxmc._errors import ConvergenceWarning, ModelError
-from jaxmc._solver.accuracy.estimate import Estimate
-from jaxmc._solver.problem import Problem
+from jaxmc._io.display.text import Page
+from jaxmc._jax.devices.programs import precision
+from jaxmc._problem.budget import Budget
+from jaxmc._problem.engine import Engine
+from jaxmc._problem.estimate import Estimate
+from jaxmc._problem.problem import Problem
 
 
 def announce(found: Estimate, error: float, allowed: float, stacklevel: int = 3) -> tuple[str, ...]:
@@ -28,13 +32,25 @@ def announce(found: Estimate, error: float, allowed: float, stacklevel: int = 3)
     return tuple(notes)
 
 
+class Origin(NamedTuple):
+    """How a result was found, so that further questions can be put to the same model."""
+
+    problem: Problem
+    engine: Engine
+    budget: Budget
+
+    def precision(self) -> contextlib.AbstractContextManager[object]:
+        """The precision that the model was traced in, whatever JAX's setting is by now."""
+        return precision(self.problem.equation.horizon.dtype == np.float64)
+
+
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Result(abc.ABC):
     """It keeps the model as it was when solved. So does a copy, but a file or a pickle does not."""
 
-    _origin: Problem | None = None
+    _origin: Origin | None = None
 
-    def _problem(self, wanted: str) -> Problem:
+    def _solved(self, wanted: str) -> Origin:
         if self._origin is None:
             kind = type(self).__name__.lower()
             raise ModelError(f"A loaded {kind} holds no model, so it has no {wanted}. Solve the model again.")

@@ -12,13 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxmc._api.result import Result
-from jaxmc._display.text import Page, solution_line, solution_page
 from jaxmc._errors import ModelError, SolveError
-from jaxmc._hardware.programs import precision
-from jaxmc._scheme.keys import key_words, seeds
-from jaxmc._solver.law.field import History
-from jaxmc._solver.records import SolutionRecord
-from jaxmc._tracing.values import finite_array, positive, whole, within_horizon
+from jaxmc._io.display.text import Page, solution_line, solution_page
+from jaxmc._jax.tracing.values import finite_array, positive, whole, within_horizon
+from jaxmc._problem.engine import History
+from jaxmc._problem.records import SolutionRecord
 
 if TYPE_CHECKING:
     import jax
@@ -102,14 +100,14 @@ class Solution(SolutionRecord, Result):
 
     @functools.cached_property
     def _history(self) -> History:
-        problem = self._problem("mean field")
+        problem, engine, _ = self._solved("mean field")
         if problem.equation.traits.common_noises:
             raise ModelError(
                 "Under common noise the mean field is random: each path of that noise has its own, so there "
                 "is no one field to return or to move paths in. To get its mean, solve with the observable "
                 "lambda t, x, m, p: m. The solution's plot shows some conditional paths."
             )
-        return History.of(problem, self.plan, self.times[np.isfinite(self.times)])
+        return engine.history(problem, self.plan, self.times[np.isfinite(self.times)])
 
     def mean_field(self, t: ArrayLike, x: ArrayLike) -> Any:
         """The term m that the coefficients see at time `t` and state `x`. It has no error bar.
@@ -117,7 +115,8 @@ class Solution(SolutionRecord, Result):
         Leading axes of `t` and `x` broadcast. The first call runs the model once more, to record m.
         For a stationary state, `t=math.inf` gives the field that one large system has settled in.
         """
-        equation, last = self._problem("mean field").equation, self.times[-1]
+        origin, last = self._solved("mean field"), self.times[-1]
+        equation = origin.problem.equation
         if math.isinf(last) and np.asarray(t).dtype.kind in "iuf":
             t = np.minimum(t, last := self.times[-2])
         times, states, state = within_horizon(t, last), finite_array(x, "x"), equation.traits.state
@@ -129,7 +128,7 @@ class Solution(SolutionRecord, Result):
                 f"x has shape {states.shape} and t has shape {times.shape}, but x must end in the "
                 f"state's shape, {state}, and its other axes must broadcast with t."
             ) from None
-        with precision(equation.horizon.dtype == np.float64):
+        with origin.precision():
             found = self._history.mean_field(times.ravel(), states.reshape(math.prod(lead), *state))
         return equation.traits.field.unpack_list([one.reshape(lead + one.shape[1:])[()] for one in found])
 
@@ -138,9 +137,8 @@ class Solution(SolutionRecord, Result):
 
         The times are every step up to the last finite one of `times`. Walls and jumps apply.
         """
-        words, count = seeds(np.asarray(key_words(key)), np.arange(1)).words[0], whole(count, "count")
-        with precision(self._problem("mean field").equation.horizon.dtype == np.float64):
-            times, states = self._history.paths(words, count)
+        with self._solved("mean field").precision():
+            times, states = self._history.paths(key, whole(count, "count"))
         if not np.isfinite(states).all():
             raise SolveError("A sample path is not finite. Solve with tamed=True, or to a finer tolerance.")
         return times, states
@@ -150,13 +148,13 @@ class Solution(SolutionRecord, Result):
 
         Given `ax`, only the path is drawn, there.
         """
-        from jaxmc._display.solution_plot import plot_solution
+        from jaxmc._io.display.solution_plot import plot_solution
 
         return plot_solution(self, title, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything but the model as JSON, for `jaxmc.load`; or to a `.csv` file, only the path."""
-        from jaxmc._files.result_file import write_solution
+        from jaxmc._io.files.result_file import write_solution
 
         write_solution(Path(path), self)
 

@@ -8,17 +8,18 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmc._api.result import announce
+from jaxmc._api.engines import engine_for
+from jaxmc._api.result import Origin, announce
 from jaxmc._api.solution import Solution
-from jaxmc._display.progress import progress_bar
-from jaxmc._equation.freezing import freeze
-from jaxmc._equation.model import Model, Observable
-from jaxmc._equation.plan import ITERATED, time_shares
-from jaxmc._solver.control import Solver
-from jaxmc._solver.options import Options
-from jaxmc._solver.problem import Problem
-from jaxmc._solver.questions import Final, Times, Tolerance
-from jaxmc._tracing.values import float_type
+from jaxmc._io.display.progress import progress_bar
+from jaxmc._jax.tracing.values import float_type
+from jaxmc._model.freezing import freeze
+from jaxmc._model.model import Model, Observable
+from jaxmc._problem.budget import Budget
+from jaxmc._problem.options import Options
+from jaxmc._problem.plan import ITERATED
+from jaxmc._problem.problem import Problem
+from jaxmc._problem.questions import Final, Times, Tolerance
 
 
 def _plain(given: Any) -> Any:
@@ -86,7 +87,7 @@ def solve(
         ModelError: if the model or an argument is wrong.
         SolveError: if the solution explodes or leaves a coefficient's domain.
     """
-    start = time.perf_counter()
+    budget = Budget.of(devices, max_seconds, max_cost)
     options = Options(
         method=method,
         sampler=sampler,
@@ -95,14 +96,13 @@ def solve(
         grid=grid,
         tamed=tamed,
         relaxation=relaxation,
-        max_seconds=max_seconds,
-        max_cost=max_cost,
     )
     equation = freeze(model, observable, statistic, iterates=method in ITERATED)
     answer = equation.traits.answer
-    problem = Problem.of(equation, Tolerance.of(tol, rtol, answer), key, devices, times)
+    problem = Problem.of(equation, Tolerance.of(tol, rtol, answer), times)
+    engine = engine_for(problem, options, key, devices)
     with progress_bar(progress, "solve") as report:
-        found = Solver(problem, options, report, start).run()
+        found = engine.solve(problem, budget, report)
 
     def shaped(flat: np.ndarray) -> Any:
         return answer.unpack(flat.astype(float_type()))
@@ -110,10 +110,10 @@ def solve(
     def errors(flat: np.ndarray) -> Any:
         return answer.unpack_error(flat.astype(float_type()))
 
-    shown = found.times
+    shown, diagnostics = found.times, found.diagnostics
     if isinstance(problem.question, Final):
         # The runs end at the horizon as the working precision holds it.
-        shown = float(model.horizon) * time_shares(found.plan, len(shown))
+        shown = shown / shown[-1] * float(model.horizon)
     held = found.path_error[-len(found.allowed) :]
     worst = (held / found.allowed).argmax()
     return Solution(
@@ -124,16 +124,16 @@ def solve(
         path=shaped(found.path),
         path_error=errors(found.path_error),
         error_sources={source: errors(part) for source, part in found.sources.items()},
-        plan=found.plan,
-        replicates=found.replicates,
+        plan=diagnostics.plan,
+        replicates=diagnostics.replicates,
         cost=found.cost,
-        seconds=time.perf_counter() - start,
-        levels=found.levels,
-        iterations=found.iterations._replace(value=shaped(found.iterations.value)),
+        seconds=time.perf_counter() - budget.start,
+        levels=diagnostics.levels,
+        iterations=diagnostics.iterations._replace(value=shaped(diagnostics.iterations.value)),
         notes=announce(found, held.flat[worst], found.allowed.flat[worst]),
-        _degrees_of_freedom=len(found.samples) - 1,
+        _degrees_of_freedom=found.degrees_of_freedom,
         _structure=answer,
         _whole_path=isinstance(problem.question, Times),
-        _conditional=found.conditional,
-        _origin=problem,
+        _conditional=diagnostics.conditional,
+        _origin=Origin(problem, engine, budget),
     )

@@ -52,8 +52,8 @@ def calibrate(
     as_json: AsJson = False,
 ) -> None:
     """Fit a model's parameters to expectations observed over time."""
-    from jaxmc._files.entries import labels_of
-    from jaxmc._files.table import read_observations
+    from jaxmc._io.files.entries import labels_of
+    from jaxmc._io.files.table import read_observations
 
     shared.check_destination(plot, "--plot")
     names, limits = _parse_names(fit), _parse_bounds(bounds or [])

@@ -14,7 +14,7 @@ def models(
     ] = None,
 ) -> None:
     """List the catalogue's models, with their equations and parameters."""
-    from jaxmc._files.model_file import catalogue_name
+    from jaxmc._io.files.model_file import catalogue_name
 
     for one in jaxmc.models.__all__ if name is None else [catalogue_name(name)]:
         function = getattr(jaxmc.models, one)

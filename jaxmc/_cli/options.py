@@ -69,7 +69,7 @@ def using_model(name: str, settings: list[str] | None, functions: dict | None = 
 
     Each name among the values of `functions` is replaced by the function of that name in the model's file.
     """
-    from jaxmc._files.model_file import find_model
+    from jaxmc._io.files.model_file import find_model
 
     with quietly():
         source = find_model(name)
@@ -116,7 +116,7 @@ def check_destination(path: Path | None, flag: str) -> None:
 
 def save_figure(figure: "Figure", path: Path) -> None:
     """Write a figure in the format that the file's name ends in."""
-    from jaxmc._display.figures import image_bytes
-    from jaxmc._files.atomic import write_atomically
+    from jaxmc._io.display.figures import image_bytes
+    from jaxmc._io.files.atomic import write_atomically
 
     write_atomically(path, image_bytes(figure, path.suffix[1:].lower()))

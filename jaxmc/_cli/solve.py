@@ -134,8 +134,8 @@ def law(
     **tuning: object,
 ) -> None:
     """Estimate the distribution of one component at the horizon. For another time, --set horizon=T or inf."""
-    from jaxmc._display.text import QUANTILES
-    from jaxmc._files.result_file import write_law
+    from jaxmc._io.display.text import QUANTILES
+    from jaxmc._io.files.result_file import write_law
 
     def record(found: "Law") -> dict[str, object]:
         quantiles = dict(zip(map(str, QUANTILES), found.quantile(QUANTILES).tolist(), strict=True))

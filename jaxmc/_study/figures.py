@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from jaxmc._display.figures import literal
+from jaxmc._io.display.figures import literal
 from jaxmc._study.grid import assignments
 from jaxmc._study.summary import Curves, Point, fit_cost, is_flat
 

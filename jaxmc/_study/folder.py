@@ -8,7 +8,7 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from jaxmc._errors import ModelError
-from jaxmc._files.atomic import PARTIAL_FILES, write_atomically
+from jaxmc._io.files.atomic import PARTIAL_FILES, write_atomically
 from jaxmc._study.lock import exclusive
 from jaxmc._study.record import Index, Record
 

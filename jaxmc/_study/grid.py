@@ -11,14 +11,14 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxmc._equation.freezing import freeze
-from jaxmc._equation.model import Model
 from jaxmc._errors import ModelError
-from jaxmc._files.entries import labels_of
-from jaxmc._files.model_file import ModelSource, find_model
+from jaxmc._io.files.entries import labels_of
+from jaxmc._io.files.model_file import ModelSource, find_model
+from jaxmc._jax.tracing.values import float_type
+from jaxmc._model.freezing import freeze
+from jaxmc._model.model import Model
 from jaxmc._study.reading import StudyFile
 from jaxmc._study.record import FORMAT, Index, Listed, Values
-from jaxmc._tracing.values import float_type
 from jaxmc._version import __version__
 
 _NOT_NUMERICAL = {"_cli", "_study", "_display", "_files", "_calibration", "models"}

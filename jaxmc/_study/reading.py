@@ -12,7 +12,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from jaxmc._errors import ModelError
-from jaxmc._files.encoding import read_text
+from jaxmc._io.files.encoding import read_text
 from jaxmc._study.schema import ANY_METHOD, MOST_CELLS, Entry, Study
 
 _LARGEST_FILE = 1_000_000

@@ -9,8 +9,8 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from jaxmc._api.solution import Solution
-from jaxmc._equation.plan import level_steps
-from jaxmc._tracing.values import float_type
+from jaxmc._jax.tracing.values import float_type
+from jaxmc._problem.plan import level_steps
 from jaxmc._version import __version__
 
 FORMAT: Literal[2] = 2

@@ -7,7 +7,7 @@ import statistics
 from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 
-from jaxmc._display.text import with_error
+from jaxmc._io.display.text import with_error
 from jaxmc._study.folder import EXPONENTS, FIGURES, REPORT, RESULTS, Folder
 from jaxmc._study.forecast import duration
 from jaxmc._study.gallery import MOST_VARIANTS, Picture, pictures

@@ -12,8 +12,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from jaxmc._api.solve import solve
-from jaxmc._display.progress import in_terminal, progress_bar
 from jaxmc._errors import ModelError, SolveError
+from jaxmc._io.display.progress import in_terminal, progress_bar
 from jaxmc._study import hosts
 from jaxmc._study.folder import REPORT, RESULTS, Folder
 from jaxmc._study.forecast import Forecast, duration

@@ -7,9 +7,9 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
-from jaxmc._equation.plan import METHODS, SAMPLERS, SCHEMES, check_relaxation
-from jaxmc._solver.questions import Times
-from jaxmc._tracing.values import finite_array, one_of
+from jaxmc._jax.tracing.values import finite_array, one_of
+from jaxmc._problem.plan import METHODS, SAMPLERS, SCHEMES, check_relaxation
+from jaxmc._problem.questions import Times
 
 MOST_CELLS = 100_000
 ANY_METHOD = "*"

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from jaxmc._files.encoding import csv_bytes
+from jaxmc._io.files.encoding import csv_bytes
 from jaxmc._study.grid import Cell, Series
 from jaxmc._study.record import Environment, Record
 from jaxmc._study.schema import LATER_OPTIONS, OPTIONS

@@ -2,12 +2,12 @@
 
 import jax.numpy as jnp
 
-from jaxmc._equation.initial import Normal, Transformed, Uniform
-from jaxmc._equation.model import Model
-from jaxmc._events.jumps import Jumps
-from jaxmc._events.walls import Absorb, Reset
-from jaxmc._interactions.flux import Flux
-from jaxmc._interactions.moments import Moments
+from jaxmc._model.events.jumps import Jumps
+from jaxmc._model.events.walls import Absorb, Reset
+from jaxmc._model.initial import Normal, Transformed, Uniform
+from jaxmc._model.interactions.flux import Flux
+from jaxmc._model.interactions.moments import Moments
+from jaxmc._model.model import Model
 
 _CONTAGION = Model(
     interaction=Flux(),

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxmc._equation.initial import Normal
-from jaxmc._equation.model import Model
-from jaxmc._interactions.conditional import Conditional
-from jaxmc._interactions.convolution import Convolution
-from jaxmc._interactions.moments import Moments
+from jaxmc._model.initial import Normal
+from jaxmc._model.interactions.conditional import Conditional
+from jaxmc._model.interactions.convolution import Convolution
+from jaxmc._model.interactions.moments import Moments
+from jaxmc._model.model import Model
 
 _SYSTEMIC_RISK = Model(
     interaction=Moments(lambda y, p: y),

@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 
-from jaxmc._equation.model import Model
-from jaxmc._interactions.moments import Moments
-from jaxmc._interactions.tail import Tail
-from jaxmc._tracing.values import finite_array
+from jaxmc._jax.tracing.values import finite_array
+from jaxmc._model.interactions.moments import Moments
+from jaxmc._model.interactions.tail import Tail
+from jaxmc._model.model import Model
 
 _KURAMOTO = Model(
     interaction=Moments(lambda y, p: jnp.stack([jnp.cos(y), jnp.sin(y)])),

@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 
-from jaxmc._equation.initial import Normal
-from jaxmc._equation.model import Model
-from jaxmc._interactions.kernel import Kernel
-from jaxmc._interactions.moments import Moments
+from jaxmc._model.initial import Normal
+from jaxmc._model.interactions.kernel import Kernel
+from jaxmc._model.interactions.moments import Moments
+from jaxmc._model.model import Model
 
 _AGGREGATION = Model(
     interaction=Kernel(lambda x, y, p: (y - x) * jnp.exp(-0.5 / p["width"] ** 2 * (x - y) ** 2)),

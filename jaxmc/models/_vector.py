@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmc._equation.initial import Normal
-from jaxmc._equation.model import Model
 from jaxmc._errors import ModelError
-from jaxmc._interactions.kernel import Kernel
-from jaxmc._interactions.moments import Moments
-from jaxmc._tracing.values import finite_array, whole
+from jaxmc._jax.tracing.values import finite_array, whole
+from jaxmc._model.initial import Normal
+from jaxmc._model.interactions.kernel import Kernel
+from jaxmc._model.interactions.moments import Moments
+from jaxmc._model.model import Model
 
 
 def _phase_and_frequency(key: Array, p: Any) -> Array:

@@ -13,8 +13,8 @@ from scipy import special, stats
 
 import jaxmc
 from experiments import references
-from jaxmc._display.figures import image_bytes
-from jaxmc._solver.law.curve import Curve
+from jaxmc._io.display.figures import image_bytes
+from jaxmc._problem.curve import Curve
 from tests.saved import assert_opens_whole
 from tests.truth import FALSE_ALARM
 
@@ -176,7 +176,7 @@ def test_absorbed_mass_is_an_atom_on_the_wall():
 
 
 def test_a_budget_is_named_as_it_was_given():
-    with pytest.warns(jaxmc.ConvergenceWarning, match="max_cost=100000 ran out"):
+    with pytest.warns(jaxmc.ConvergenceWarning, match="max_cost=100000 (ran out|leaves)"):
         assert not jaxmc.solve_law(ABSORBED, tol=1e-4, key=0, max_cost=1e5).converged
 
 

@@ -17,8 +17,8 @@ from matplotlib.figure import Figure
 from scipy import special, stats
 
 import jaxmc
-from jaxmc._display.figures import image_bytes
-from jaxmc._hardware.hardware import Hardware
+from jaxmc._io.display.figures import image_bytes
+from jaxmc._jax.devices.hardware import Hardware
 from tests.saved import assert_opens_whole
 from tests.truth import FALSE_ALARM, assert_true
 

@@ -9,7 +9,7 @@ from scipy import stats
 import jaxmc
 from jaxmc._cli import runtime
 from jaxmc._cli.main import execute
-from jaxmc._equation.plan import METHODS
+from jaxmc._problem.plan import METHODS
 from tests.truth import FALSE_ALARM, assert_true
 
 MINE = """

@@ -10,7 +10,7 @@ import pytest
 from jax._src.compilation_cache import compress_executable
 
 from jaxmc._cli.runtime import _remove_damaged
-from jaxmc._display.progress import progress_bar
+from jaxmc._io.display.progress import progress_bar
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses signals and a POSIX shell")
 

@@ -1,1 +1,0 @@
-"""What the equation is, and how big a run is."""

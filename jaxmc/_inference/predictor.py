@@ -1,0 +1,97 @@
+"""The model's curves: once from the solver, to a tolerance, and then cheaply at parameters nearby."""
+
+import dataclasses
+import functools
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from jaxmc._errors import SolveError
+from jaxmc._inference.observations import Observations
+from jaxmc._inference.parameters import Parameters
+from jaxmc._model.freezing import param_leaves
+from jaxmc._problem.budget import Budget
+from jaxmc._problem.engine import Engine, Report
+from jaxmc._problem.estimate import Diagnostics
+from jaxmc._problem.problem import Problem
+from jaxmc._problem.questions import Paths, Times, Tolerance
+
+_FEWEST_INTERVALS, _MOST_INTERVALS = 16, 128
+
+
+def _knots(observed: np.ndarray) -> np.ndarray:
+    """Times that every run passes through: the observed ones, thinned if many and filled in if few."""
+    times = np.unique(observed) if observed.any() else np.ones(1)
+    knots = Times(times[:: -1 - (len(times) - 1) // _MOST_INTERVALS][::-1]).nodes
+    places = np.linspace(0, len(knots) - 1, max(len(knots), _FEWEST_INTERVALS + 1))
+    return np.interp(places, np.arange(len(knots)), knots)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Minimum(Times):
+    """Asks the solver for the fitted parameters, as a linear function of the curves, and for the curves."""
+
+    response: np.ndarray
+    """By parameter, time and entry."""
+
+    def held(self, paths: Paths) -> Paths:
+        curves = paths.swapaxes(0, 1).reshape(paths.shape[1], -1)
+        return np.hstack([curves @ self.response.reshape(len(self.response), -1).T, curves])[None]
+
+    def held_errors(self, errors: np.ndarray) -> np.ndarray:
+        return np.append(np.abs(self.response).sum(1) @ errors, np.tile(errors, len(self.times)))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solved:
+    """The solver's answer at one vector of parameters."""
+
+    curves: np.ndarray
+    curve_errors: np.ndarray
+    parameter_errors: np.ndarray
+    diagnostics: Diagnostics
+    shortfall: str
+
+
+class Predictor:
+    """Curves are by knot, then any group of replicates, then entry."""
+
+    def __init__(
+        self, problem: Problem, engine: Engine, parameters: Parameters, data: Observations, report: Report
+    ) -> None:
+        self.parameters, self.data, self._engine, self._report = parameters, data, engine, report
+        self.knots = _knots(data.times)
+        self.problem = problem.at(Times(self.knots))
+        self.spline = CubicSpline(self.knots, np.eye(len(self.knots)))
+        """From times to the weight of each knot."""
+        self._weights = self.spline(data.times)
+        self.surrogate = functools.lru_cache(4)(self._surrogate)
+
+    def observed(self, curves: np.ndarray) -> np.ndarray:
+        """The values that the data are compared with, along the last axis."""
+        return np.einsum("nk,k...n->...n", self._weights, curves[..., self.data.columns])
+
+    def _problem(self, vector: np.ndarray, **changes: object) -> Problem:
+        equation = self.problem.equation.replace(params=param_leaves(self.parameters.params(vector)))
+        return dataclasses.replace(self.problem, equation=equation, **changes)  # type: ignore[arg-type]
+
+    def solved(
+        self, vector: np.ndarray, response: np.ndarray, allowed: np.ndarray, rough: np.ndarray, budget: Budget
+    ) -> Solved:
+        """With `response @ observed` held to `allowed`, and each entry of the curves to `rough`."""
+        count, entries = len(vector), np.eye(len(rough))[self.data.columns]
+        question = _Minimum(self.knots, np.stack([(row * self._weights.T) @ entries for row in response]))
+        tolerance = Tolerance(np.append(allowed, np.tile(rough, len(self.knots))), np.zeros(()))
+        problem = self._problem(vector, question=question, tolerance=tolerance)
+        try:
+            found = self._engine.solve(problem, budget, self._report)
+        except SolveError as error:
+            where = self.parameters.describe(vector)
+            raise SolveError(f"With {where}, the model is not finite or cannot be solved. {error}") from None
+        curves, errors = (part[0, count:].reshape(-1, len(rough)) for part in (found.path, found.path_error))
+        return Solved(curves, errors, found.path_error[0, :count], found.diagnostics, found.shortfall)
+
+    def _surrogate(self, vector: tuple[float, ...], solved: Solved, effort: int) -> tuple[Paths, np.ndarray]:
+        return self._engine.surrogate(
+            self._problem(np.array(vector)), solved.diagnostics, effort, self._report
+        )

@@ -1,0 +1,1 @@
+"""Tracing, devices and compiling: the only code that knows JAX's internals."""

@@ -1,0 +1,101 @@
+"""A user's function after tracing: a program, and the numbers that were written in it."""
+
+import dataclasses
+import functools
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr
+from jaxtyping import Array, ArrayLike
+
+from jaxmc._jax.tracing.dependence import Dependence, dependence
+from jaxmc._jax.tracing.digest import digest
+from jaxmc._jax.tracing.part import Part
+from jaxmc._jax.tracing.program import Program, is_key, linearise
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Function(Part):
+    """Takes one particle's arguments by position, and returns one real array.
+
+    Its numbers are leaves, so functions that differ only in them share compiled code.
+    """
+
+    constants: tuple[ArrayLike, ...]
+    program: Program
+    names: tuple[str, ...]
+    """For each array among the arguments, the name of the argument that it belongs to."""
+    shape: tuple[int, ...]
+    is_complex: bool
+    """Whether the leading axis holds the real and the imaginary part."""
+    partitionable: bool
+    """The setting of `jax_threefry_partitionable`, which changes what a key draws."""
+    series: bool = False
+    given: tuple[str, ...] | None = None
+    """Like `names`, if it is called with more arguments than it was traced with."""
+
+    leaves: ClassVar = ("constants",)
+
+    @classmethod
+    def of(cls, jaxpr: ClosedJaxpr, names: tuple[str, ...], is_complex: bool = False) -> "Function":
+        """The function that a jaxpr with one result computes."""
+        constants: list[ArrayLike] = []
+        program = linearise(jaxpr, constants)
+        shape, partitionable = jaxpr.out_avals[0].shape, jax.threefry_partitionable.value
+        return cls(tuple(constants), program, names, shape, is_complex, partitionable)
+
+    def __call__(self, *arguments: object) -> Array:
+        arrays = jax.tree.leaves(arguments)
+        if self.given is not None:
+            arrays = [one for one, name in zip(arrays, self.given, strict=True) if name in self.names]
+        return _call(self, arrays)
+
+    def _dependence(self, names: tuple[str, ...]) -> Dependence:
+        return dependence(self.program, tuple(i for i, name in enumerate(self.names) if name in names))
+
+    def reads(self, name: str) -> bool:
+        """Whether the result depends on this argument. It depends on none that it does not take."""
+        return self._dependence((name,)) > Dependence.NONE
+
+    def reads_part(self, index: int, name: str = "m") -> bool:
+        """Whether the result depends on `m[index]`, or on that entry of another list."""
+        return name in self.names and bool(dependence(self.program, (self.names.index(name) + index,)))
+
+    def rough(self, *names: str) -> bool:
+        """Whether the result may have a jump, a kink or a fractional power in these arguments."""
+        return self._dependence(names) >= Dependence.ROUGH
+
+    def jumps(self, *names: str) -> bool:
+        """Whether the result may be discontinuous in these arguments."""
+        return self._dependence(names) == Dependence.JUMPS
+
+    def with_series(self) -> "Function":
+        """The same function with sin, cos and exp as series, which are faster on a CPU."""
+        return self.replace(series=True)
+
+    def digest(self) -> str:
+        """A hash of what is computed, numbers included, that is the same in every process."""
+        return digest(self)
+
+    def __repr__(self) -> str:
+        return f"Function({', '.join(dict.fromkeys(self.names))}) -> {self.shape}"
+
+
+@functools.partial(jax.jit, inline=True)
+def _call(function: Function, arrays: list[Array]) -> Array:
+    wanted = function.program.arguments
+    if [one.shape for one in arrays] != [one.shape for one in wanted]:
+        shapes = [(name, one.shape) for name, one in zip(function.names, wanted, strict=True)]
+        raise TypeError(f"A function traced for {shapes} got shapes {[one.shape for one in arrays]}.")
+    inputs = [
+        one if is_key(one) else one.astype(aval.dtype) for one, aval in zip(arrays, wanted, strict=True)
+    ]
+    with jax.threefry_partitionable(function.partitionable):
+        return jnp.asarray(function.program.run(function.constants, function.series, *inputs)[0])
+
+
+def functions_in(tree: object) -> list[Function]:
+    """Every function in a pytree."""
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Function))
+    return [leaf for leaf in leaves if isinstance(leaf, Function)]

@@ -1,0 +1,91 @@
+"""The equation, as the engines take it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax
+from jaxtyping import Array
+
+from jaxmc._jax.tracing.digest import digest
+from jaxmc._jax.tracing.function import Function
+from jaxmc._jax.tracing.params import Params
+from jaxmc._jax.tracing.part import Part
+from jaxmc._jax.tracing.structure import MeanFieldForm, Structure
+from jaxmc._jax.tracing.tracer import Tracer
+from jaxmc._model.events.base import Event
+from jaxmc._model.initial import Initial
+from jaxmc._model.interactions.base import Interaction
+
+
+@dataclasses.dataclass(frozen=True)
+class Traits:
+    """What tracing tells about a model and a question."""
+
+    state: tuple[int, ...]
+    noises: int
+    """How many Brownian motions of its own drive one particle."""
+    common_noises: int
+    matrix_noise: bool
+    """Whether `diffusion` is a (d, r) matrix. If not, it broadcasts to the state."""
+    matrix_common: bool
+    observed: Structure
+    answer: Structure
+    """Of the statistic's result, or else of the observable's."""
+    field: MeanFieldForm
+    uses_time: bool
+    """Whether the dynamics read t."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Equation(Part):
+    """A model and a question, traced once. It holds none of the user's Python, so it cannot change.
+
+    Coefficients and the observable take (t, x, m, p), where m is a list with a real array for each
+    interaction and p is `params`. Equations that differ only in their numbers share compiled code.
+    """
+
+    drift: Function
+    diffusion: Function | None
+    common_diffusion: Function | None
+    initial: Initial
+    horizon: Array
+    params: list[Array]
+    interactions: tuple[Interaction, ...]
+    events: tuple[Event, ...]
+    observable: Function
+    """Returns a flat vector, which `traits.observed` unpacks."""
+    statistic: Function | None
+    """From that flat vector to the one that `traits.answer` unpacks."""
+    guess: Function | None
+    """(key, t, p) -> x, a draw from the first law of the Picard methods."""
+    traits: Traits
+
+    leaves: ClassVar = (
+        *("drift", "diffusion", "common_diffusion", "initial", "horizon", "params"),
+        *("interactions", "events", "observable", "statistic", "guess"),
+    )
+
+    def with_series(self) -> "Equation":
+        """The same equation with sin, cos and exp as series, which are faster on a CPU."""
+
+        def is_function(node: object) -> bool:
+            return isinstance(node, Function)
+
+        return jax.tree.map(
+            lambda node: node.with_series() if is_function(node) else node, self, is_leaf=is_function
+        )
+
+    @jax.transfer_guard("allow")
+    def observing(self, observable: Callable[..., object]) -> "Equation":
+        """The equation with no statistic and another observable, of (t, x, m, p) as the engines hold them."""
+        shapes = self.traits.field.shapes
+        field = MeanFieldForm(jax.tree.structure([0] * len(shapes)), shapes, (False,) * len(shapes))
+        tracer = Tracer(Params(tuple(self.params)), self.traits.state, field)
+        traced, observed = tracer.structured(observable, "observable", "t", "x", "m", "p")
+        traits = dataclasses.replace(self.traits, observed=observed, answer=observed)
+        return self.replace(observable=traced, statistic=None, traits=traits)
+
+    def digest(self) -> str:
+        """A hash of what is computed, numbers included, that is the same in every process."""
+        return digest(self)

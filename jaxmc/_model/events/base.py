@@ -1,0 +1,125 @@
+"""The protocol that every event follows. All of it is written for one particle."""
+
+import abc
+import itertools
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple, Self, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree, UInt32
+
+from jaxmc._errors import ModelError
+from jaxmc._jax.keys import KeyData, as_key, centred, mix, threefry
+from jaxmc._jax.tracing.part import Part
+from jaxmc._jax.tracing.tracer import Tracer
+
+Mark: TypeAlias = PyTree[Array]
+"""What an event remembers about a particle."""
+
+
+class Move(NamedTuple):
+    """A step, seen as a Brownian bridge from `start` to `end`."""
+
+    t: Float[Array, ""]
+    h: Float[Array, ""]
+    m: list[Array]
+    params: list[Array]
+    origin: Float[Array, "*state"]
+    """Where the last step ended. It differs from `start` after a jump."""
+    start: Float[Array, "*state"]
+    end: Float[Array, "*state"]
+    variance: Float[Array, "*state"]
+    """Of the noise in each component over the step."""
+    lost: Float[Array, ""]
+    """The expected number of absorptions and resets in it."""
+
+    def shifted(self, by: Array) -> "Move":
+        return self._replace(start=self.start + by, end=self.end + by)
+
+
+class ParticleKey(NamedTuple):
+    """One particle's random numbers for one event.
+
+    Numbers for a particle's n-th jump or reset are addressed by n, not by the step. So runs with different
+    steps share them, which couples the fine and the coarse path.
+    """
+
+    key_data: KeyData
+    particle: UInt32[Array, ""]
+    step: UInt32[Array, ""]
+
+    def uniform(self, label: Array) -> Array:
+        """On (0, 1), one for each label."""
+        own = mix(self.particle ^ self.key_data[0]) + label.astype(jnp.uint32) * np.uint32(0x9E3779B9)
+        return jnp.minimum(
+            centred(mix(mix(own) ^ self.key_data[1])) / 2 + 0.5, 1 - jnp.finfo(jnp.result_type(float)).epsneg
+        )
+
+    def jax_key(self, label: Array) -> Array:
+        return as_key(jnp.stack(threefry(self.key_data, self.particle, label.astype(jnp.uint32))))
+
+
+class Event(Part, abc.ABC):
+    """Something that changes a step after the scheme has taken it."""
+
+    turn: ClassVar[int] = 1
+    """Events act in this order."""
+    loses: ClassVar[bool] = False
+    """Whether `Flux` counts it."""
+    differentiable: ClassVar[bool] = False
+    """Whether a path's derivative in the parameters averages to the derivative of the law."""
+    hazard: ClassVar[str] = ""
+    """How it can spoil a run, whatever the steps."""
+
+    @abc.abstractmethod
+    def frozen(self, tracer: Tracer) -> Self:
+        """A checked copy whose functions are traced. Only that copy runs."""
+
+    @property
+    def clocks(self) -> int:
+        """How many uniform numbers it takes at the start. They may be Sobol points."""
+        return 0
+
+    def guards(self) -> set[tuple[int, str]]:
+        """Each component that it bounds, with the side: "low" or "high"."""
+        return set()
+
+    def begin(self, x: Array, uniform: Float[Array, " clocks"]) -> tuple[Array, Mark]:
+        """The first state and mark."""
+        return x, ()
+
+    @abc.abstractmethod
+    def apply(self, move: Move, mark: Mark, key: ParticleKey) -> tuple[Move, Mark]:
+        """The move as the event leaves it."""
+
+    def expected_count(self, move: Move) -> Array:
+        """How many times it is expected to act in this step, if it can act only once."""
+        return jnp.zeros((), float)
+
+    def outside(self, x: Array) -> Array:
+        """Whether a particle must not start at x."""
+        return jnp.zeros((), bool)
+
+
+def check_apart(events: Sequence[Event]) -> None:
+    """Refuse two walls on one side. The first to act would hide most of the touches from the second."""
+    for one, other in itertools.combinations(events, 2):
+        for component, side in sorted(one.guards() & other.guards()):
+            raise ModelError(
+                f"{type(one).__name__} and {type(other).__name__} both bound the {side} side of component "
+                f"{component}, but a particle can meet only one wall there. Give each its own side, or name "
+                "its component: without one, a wall is on every component."
+            )
+
+
+class Boundary(Event):
+    """A wall."""
+
+    def period(self, component: int) -> tuple[Array, Array] | None:
+        """The ends of the interval on which a component wraps round, if it does."""
+        return None
+
+    def ends(self, component: int) -> tuple[Array, Array] | None:
+        """Those of the interval in which it holds a component, if it does. One may be infinite."""
+        return None

@@ -1,0 +1,83 @@
+"""Jumps at a rate that depends on the state and the law."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxmc._errors import ModelError
+from jaxmc._jax.tracing.tracer import Tracer
+from jaxmc._model.events.base import Event, Mark, Move, ParticleKey
+
+_ROUNDING = 1e-6
+
+
+@dataclasses.dataclass(frozen=True)
+class Jumps(Event):
+    """With intensity `rate(t, x, m, p)`, x moves by `size(key, t, x, m, p)`. Jumps are not compensated.
+
+    Either may be a constant. A particle jumps when the integral of its rate passes an exponential clock,
+    so the rate needs no bound.
+    """
+
+    rate: Callable[..., Any]
+    size: Callable[..., Any]
+
+    leaves = ("rate", "size")
+    turn = 0
+    hazard = "the rate of Jumps is negative"
+
+    def frozen(self, tracer: Tracer) -> Self:
+        def function(given: object) -> object:
+            return given if callable(given) else lambda *_: given
+
+        if isinstance(self.rate, numbers.Real) and not 0 <= float(self.rate) < math.inf:
+            raise ModelError(
+                f"The rate of Jumps is negative or not finite: {self.rate}. A rate counts jumps per unit of "
+                "time, so put the jump's sign in its size."
+            )
+        if not (callable(self.size) or isinstance(self.size, numbers.Number | np.ndarray | Array | Sequence)):
+            raise ModelError(
+                f"The size of Jumps must be a constant or a function, not {self.size!r}. Draw a random size "
+                "from the key, as in lambda key, t, x, m, p: jax.random.exponential(key)."
+            )
+        rate = tracer(function(self.rate), "The rate of Jumps", "t", "x", "m", "p")
+        size = tracer(function(self.size), "The size of Jumps", "key", "t", "x", "m", "p")
+        if rate.shape not in ((), (1,)):
+            raise ModelError(
+                f"The rate of Jumps returns shape {rate.shape}. Return one number, and give a tuple of "
+                "Jumps for several kinds of jump."
+            )
+        if size.shape != tracer.state and (size.shape or tracer.state != (1,)):
+            raise ModelError(
+                f"The size of Jumps returns shape {size.shape}, but the state has shape {tracer.state}. "
+                "Return the change of each component."
+            )
+        return self.replace(rate=rate, size=size)
+
+    @property
+    def clocks(self) -> int:
+        return 1
+
+    def begin(self, x: Array, uniform: Array) -> tuple[Array, Mark]:
+        return x, (-jnp.log(uniform[0]), jnp.zeros((), jnp.int32))
+
+    def expected_count(self, move: Move) -> Array:
+        """A negative rate has no meaning, so it spoils the run, and the solver names it."""
+        expected = move.h * self.rate(move.t, move.start, move.m, move.params).reshape(())
+        return jnp.where(expected >= -_ROUNDING, expected, jnp.nan)
+
+    def apply(self, move: Move, mark: Mark, key: ParticleKey) -> tuple[Move, Mark]:
+        (clock, count), expected = mark, self.expected_count(move)
+        clock = clock - expected
+        fires = (clock <= 0) & (expected > 0)
+        size = self.size(key.jax_key(2 * count), move.t, move.start, move.m, move.params)
+        # What the step used beyond the clock counts towards the next jump, so no jump is lost.
+        clock = clock - jnp.where(fires, jnp.log(key.uniform(2 * count + 1)), 0)
+        change = jnp.where(jnp.isfinite(expected), jnp.where(fires, size, 0), jnp.nan)
+        return move.shifted(change), (clock, count + fires.astype(jnp.int32))

@@ -1,0 +1,341 @@
+"""Initial laws."""
+
+import abc
+import dataclasses
+import functools
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxmc._errors import ModelError
+from jaxmc._jax.tracing.part import Part
+from jaxmc._jax.tracing.tracer import Tracer
+from jaxmc._jax.tracing.values import finite_array, is_traced, working
+from jaxmc._model.distributions import REACH, Distribution, is_distribution
+
+# A least-squares fit of √2 erf⁻¹(u) / u in powers of √(2 - log(1 - u²)) - 2.5, good to 2e-7.
+_NORMAL_SERIES = (
+    *(2.70880411, 1.58896234, 0.0585705808, -0.120443431, 0.0680179768),
+    *(4.48907636e-3, -0.0270171584, 8.76152732e-3, 6.91215843e-3, -4.96970501e-3),
+    *(-8.42697515e-4, 1.4507124e-3, -1.21643182e-4, -1.91839208e-4, 4.72912984e-5),
+)
+
+
+def standard_normal(uniform: Array) -> Array:
+    """The standard normal of the same rank as a uniform number on (-1, 1).
+
+    In float32 one polynomial, summed in pairs so that its terms overlap, is twice as fast as `erf_inv`.
+    """
+    if uniform.dtype != np.float32:
+        return math.sqrt(2) * jax.lax.erf_inv(uniform)
+    power = jnp.sqrt(2 - jnp.log((1 - uniform) * (1 + uniform))) - 2.5
+    terms: list[Any] = list(_NORMAL_SERIES)
+    while len(terms) > 1:
+        pairs = [low + high * power for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, power = pairs + terms[2 * len(pairs) :], power * power
+    return uniform * terms[0]
+
+
+class Initial(Part, abc.ABC):
+    """A law that turns a few uniform numbers, which may be Sobol points, or a key into a state."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """Of the state, once the law is frozen."""
+
+    @property
+    def dimensions(self) -> int:
+        """How many uniform numbers one draw takes."""
+        return math.prod(self.shape)
+
+    @property
+    def needs_key(self) -> bool:
+        """Whether a draw takes a key."""
+        return False
+
+    def frozen(self, tracer: Tracer) -> "Initial":
+        """The law with its functions traced, and its numbers in the working precision."""
+        return jax.tree.map(working, self)
+
+    @abc.abstractmethod
+    def draw(self, uniform: Float[Array, " dimensions"], key: Array | None, params: list[Array]) -> Array:
+        """One state, from numbers that are uniform on (-1, 1)."""
+
+
+def _broadcast(law: Initial, *names: str) -> None:
+    kind = type(law).__name__
+    fields = {name: finite_array(getattr(law, name), f"{kind}'s {name}") for name in names}
+    try:
+        shape = np.broadcast_shapes(*(value.shape for value in fields.values()))
+    except ValueError:
+        shapes = " and ".join(f"{name} of shape {value.shape}" for name, value in fields.items())
+        raise ModelError(f"{kind} got {shapes}. Give scalars or vectors of one length.") from None
+    for name, value in fields.items():
+        vars(law)[name] = (jnp if is_traced(value) else np).broadcast_to(value, shape)
+
+
+def _cholesky(cov: Any) -> ArrayLike:
+    """L with L Lᵀ = cov. Unlike the libraries' it takes a singular matrix, where it leaves a zero column."""
+    xp = jnp if is_traced(cov) else np
+    factor, rows = xp.zeros_like(cov), np.arange(len(cov))
+    for j in rows:
+        rest = cov[:, j] - (factor * factor[j, None]).sum(1)
+        counts = rest[j] > 8 * np.finfo(cov.dtype).eps * cov[j, j]
+        column = xp.where(counts & (rows >= j), rest / xp.sqrt(xp.where(counts, rest[j], 1)), 0)
+        factor = xp.where(rows[None] == j, column[:, None], factor)
+    return factor
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Normal(Initial):
+    """A normal law. Give `std`, which may be zero, for independent components, or a covariance `cov`."""
+
+    mean: Any = 0.0
+    std: Any = 1.0
+    cov: Any = dataclasses.field(default=None, kw_only=True)
+
+    leaves: ClassVar = ("mean", "std", "cov")
+
+    def __post_init__(self) -> None:
+        if self.cov is not None:
+            self._check_covariance()
+        if finite_array(self.std, "Normal's std").ndim == 2 > finite_array(self.mean, "Normal's mean").ndim:
+            raise ModelError("Normal's std is a number or a vector. Give a covariance as cov=matrix.")
+        _broadcast(self, "mean", "std")
+        if not is_traced(self.std) and (self.std < 0).any():
+            raise ModelError(f"Normal's std is a standard deviation and cannot be negative: {self.std}.")
+
+    def _check_covariance(self) -> None:
+        if not is_traced(self.std) and np.any(finite_array(self.std, "Normal's std") != 1):
+            raise ModelError("Normal got both std and cov. Give one of them.")
+        cov, mean = finite_array(self.cov, "Normal's cov"), finite_array(self.mean, "Normal's mean")
+        if cov.ndim != 2 or cov.shape[0] != cov.shape[1] or mean.shape not in ((), cov.shape[:1]):
+            raise ModelError(
+                f"Normal got a mean of shape {mean.shape} and a cov of shape {cov.shape}. Give a (d, d) "
+                "matrix, and one mean or d of them. For independent components, give std."
+            )
+        if not is_traced(cov):
+            scale = np.sqrt(np.abs(np.diag(cov))) + 1e-100
+            unit = cov / np.outer(scale, scale)
+            if not np.allclose(unit, unit.T, atol=1e-5) or np.linalg.eigvalsh(unit).min(initial=0) < -1e-5:
+                raise ModelError(f"Normal's cov must be symmetric and positive semidefinite, not {cov}.")
+        vars(self).update(cov=cov, std=np.ones(len(cov)))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.mean.shape
+
+    def frozen(self, tracer: Tracer) -> Initial:
+        if self.cov is None:
+            return super().frozen(tracer)
+        return _Correlated(self.mean, _cholesky(self.cov)).frozen(tracer)
+
+    def draw(self, uniform: Array, key: Array | None, params: list[Array]) -> Array:
+        return self.mean + self.std * standard_normal(uniform).reshape(self.shape)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Correlated(Initial):
+    mean: Any
+    factor: Any
+
+    leaves: ClassVar = ("mean", "factor")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.mean.shape
+
+    def draw(self, uniform: Array, key: Array | None, params: list[Array]) -> Array:
+        return self.mean + jnp.matmul(self.factor, standard_normal(uniform), precision="highest")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Uniform(Initial):
+    """Independent components, uniform between `low` and `high`."""
+
+    low: Any = 0.0
+    high: Any = 1.0
+
+    leaves: ClassVar = ("low", "high")
+
+    def __post_init__(self) -> None:
+        _broadcast(self, "low", "high")
+        if not is_traced(self) and (self.low > self.high).any():
+            raise ModelError(f"Uniform's low, {self.low}, is above its high, {self.high}. Swap them.")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.low.shape
+
+    def draw(self, uniform: Array, key: Array | None, params: list[Array]) -> Array:
+        return self.low + (self.high - self.low) * (uniform.reshape(self.shape) + 1) / 2
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Samples(Initial):
+    """The empirical law of `array`, of shape (n,) or (n, d): each particle starts from one row."""
+
+    array: Any
+
+    leaves: ClassVar = ("array",)
+
+    def __post_init__(self) -> None:
+        array = finite_array(self.array, "Samples' array")
+        if array.ndim not in (1, 2) or not array.size:
+            raise ModelError(f"Samples takes one state per row, of shape (n,) or (n, d), not {array.shape}.")
+        if not is_traced(array):
+            # In order, evenly spread uniform numbers give evenly spread states.
+            array = array[np.argsort(array.reshape(len(array), -1)[:, 0], kind="stable")]
+        vars(self)["array"] = array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.array.shape[1:]
+
+    @property
+    def dimensions(self) -> int:
+        return 1
+
+    def draw(self, uniform: Array, key: Array | None, params: list[Array]) -> Array:
+        row = ((uniform[0] + 1) / 2 * len(self.array)).astype(jnp.int32)
+        return jnp.asarray(self.array)[jnp.minimum(row, len(self.array) - 1)]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Point(Initial):
+    """All particles start from one state."""
+
+    state: Any
+
+    leaves: ClassVar = ("state",)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.state.shape
+
+    @property
+    def dimensions(self) -> int:
+        return 0
+
+    def draw(self, uniform: Array, key: Array | None, params: list[Array]) -> Array:
+        return jnp.asarray(self.state)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Drawn(Initial):
+    """The law of a user's function of a key and the parameters."""
+
+    function: Any
+
+    leaves: ClassVar = ("function",)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.function.shape
+
+    @property
+    def dimensions(self) -> int:
+        return 0
+
+    @property
+    def needs_key(self) -> bool:
+        return True
+
+    def frozen(self, tracer: Tracer) -> Initial:
+        return Drawn(tracer(self.function, "initial", "key", "p"))
+
+    def draw(self, uniform: Array, key: Array | None, params: list[Array]) -> Array:
+        return self.function(key, params)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Transformed(Initial):
+    """The law of `f(z, p)`, where z has the law `law`, in any form that `initial` takes.
+
+    Unlike a function of a key, it keeps the accuracy of Sobol points.
+    """
+
+    law: Any
+    f: Any
+
+    leaves: ClassVar = ("law", "f")
+
+    def __post_init__(self) -> None:
+        vars(self)["law"] = as_initial(self.law)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.f.shape
+
+    @property
+    def dimensions(self) -> int:
+        return self.law.dimensions
+
+    @property
+    def needs_key(self) -> bool:
+        return self.law.needs_key
+
+    def frozen(self, tracer: Tracer) -> Initial:
+        law = self.law.frozen(tracer)
+        return self.replace(law=law, f=tracer(self.f, "The function in Transformed", "z", "p", z=law.shape))
+
+    def draw(self, uniform: Array, key: Array | None, params: list[Array]) -> Array:
+        return self.f(self.law.draw(uniform, key, params), params)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Tabulated(Initial):
+    """Independent components, each from a table along the last axis.
+
+    A continuous law has its quantiles at evenly spaced normal scores, which resolves its tails. A discrete
+    one has its atoms, and the uniform numbers up to which each is drawn.
+    """
+
+    values: Any
+    thresholds: Any = None
+
+    leaves: ClassVar = ("values", "thresholds")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape[:-1]
+
+    def draw(self, uniform: Array, key: Array | None, params: list[Array]) -> Array:
+        def quantile(u: Array, values: Array, thresholds: Array | None) -> Array:
+            if thresholds is not None:
+                return values[jnp.searchsorted(thresholds[:-1], u, method="scan_unrolled")]
+            place = jnp.clip((standard_normal(u) / REACH + 1) / 2, 0, 1) * (len(values) - 1)
+            below = jnp.minimum(jnp.floor(place), len(values) - 2)
+            low, high = (values[below.astype(jnp.int32) + i] for i in (0, 1))
+            return low + (place - below) * (high - low)
+
+        tables = jax.tree.map(
+            lambda table: table.reshape(self.dimensions, -1), (self.values, self.thresholds)
+        )
+        return jax.vmap(quantile)(uniform, *tables).reshape(self.shape)
+
+
+@functools.lru_cache(maxsize=32)
+def _from_scipy(law: Any) -> Initial:
+    if type(law).__name__ == "multivariate_normal_frozen":
+        return Normal(law.mean, cov=law.cov)
+    distribution = Distribution(law)
+    if distribution.name == "norm":
+        return Normal(distribution.median, distribution.law.std())
+    if distribution.name == "uniform":
+        return Uniform(*distribution.law.support())
+    return _Tabulated(*distribution.atoms()) if distribution.is_discrete else _Tabulated(distribution.table())
+
+
+def as_initial(initial: object) -> Initial:
+    """Any of the forms that `Model` accepts, as a law."""
+    if isinstance(initial, Initial):
+        return initial
+    if is_distribution(initial):
+        return _from_scipy(initial)
+    return Drawn(initial) if callable(initial) else Point(finite_array(initial, "initial"))

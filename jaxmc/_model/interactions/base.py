@@ -1,0 +1,154 @@
+"""The protocol that every interaction follows."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple, Self, TypeAlias
+
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxmc._jax.devices.hardware import Hardware
+from jaxmc._jax.tracing.part import Part
+from jaxmc._jax.tracing.tracer import Tracer
+from jaxmc._model.interactions.grid import Grid
+from jaxmc._model.interactions.summary import Summary
+
+Prepared: TypeAlias = PyTree[Array]
+"""A summary, ready to be evaluated."""
+
+
+class Setting(NamedTuple):
+    """What an interaction may know about the run that uses it."""
+
+    params: list[Array]
+    state: tuple[int, ...]
+    grid: Grid | None
+    hardware: Hardware
+    periods: tuple[tuple[Array, Array] | None, ...]
+    """By component, the ends of the interval on which it wraps round."""
+    walls: tuple[tuple[tuple[Array, Array], ...], ...]
+    """By component, the ends of each interval in which walls hold it."""
+
+
+class Cloud(NamedTuple):
+    """Weighted particles at one time."""
+
+    t: Float[Array, ""]
+    states: Float[Array, "*state n"]
+    masses: Float[Array, " n"]
+    losses: Float[Array, " n"] | None = None
+    """Each particle's rate of absorption or reset over the last step."""
+
+
+class Operator(NamedTuple):
+    """An interaction inside a run."""
+
+    summarise: Callable[[Cloud], Summary]
+    """Linear in the masses."""
+    evaluate: Callable[[Prepared, Array], Array]
+    """m at one state."""
+    prepare: Callable[[Summary, Array], Prepared] = lambda summary, t: summary
+    """Work that all particles share at time t, such as applying a kernel to a grid table."""
+    deal: Callable[[Prepared, Int[Array, ""], Array], Prepared] | None = None
+    """(prepared, a block's number, a random word) -> each particle's own part, on the last axis."""
+    concentration: Callable[[Summary, Array], Array] | None = None
+    """(summary, step length) -> the largest share of the mass in one cell or step. See `Singularity`."""
+
+
+class Singularity(NamedTuple):
+    """How an equation can cease to have a solution: a share of the mass gathers in one place or instant.
+
+    It has if the operator's `concentration` does not fall when the runs are refined.
+    """
+
+    source: str
+    """What is refined: "steps" or "grid"."""
+    message: str
+    """With places for the {share} and the time {t}."""
+
+
+class Interaction(Part, abc.ABC):
+    """How m depends on the law."""
+
+    pointwise: ClassVar[bool] = True
+    """Whether m depends on x, so that without a grid it costs a sum over all pairs."""
+    exact_pairs: ClassVar[bool] = True
+    """Whether that sum has no bias of its own. If it has, it serves only to find where a grid must lie."""
+    checks_grid: ClassVar[bool] = False
+    """Whether to compare a grid with that sum. Two grids that both miss a narrow kernel would agree."""
+    needs_losses: ClassVar[bool] = False
+    needs_probability: ClassVar[bool] = False
+    """Whether m has no meaning for a signed measure."""
+    singularity: ClassVar[Singularity | None] = None
+
+    def frozen(self, tracer: Tracer) -> Self:
+        """A checked copy whose functions are traced. Only that copy runs."""
+        return self
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of m. A complex m has its real and imaginary parts along a first axis."""
+        return ()
+
+    @property
+    def is_complex(self) -> bool:
+        return False
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether m can have a jump or a kink even though the law is smooth."""
+        return False
+
+    @abc.abstractmethod
+    def operator(self, setting: Setting) -> Operator:
+        """How to summarise a cloud and evaluate the summary."""
+
+    def grid_cells(self, state: tuple[int, ...]) -> tuple[int, ...]:
+        """Cells per axis at each grid resolution on offer, coarsest first."""
+        return ()
+
+    def fitted(self, grid: Grid, clouds: Float[np.ndarray, "times n d"], horizon: float) -> Grid:
+        """The grid with whatever else this interaction needs, from clouds at even times."""
+        return grid
+
+    def blame(self, states: np.ndarray, params: list[Array]) -> str:
+        """Why no time step resolves the model at these states, if this interaction is the cause."""
+        return ""
+
+    def on_grid(self, state: tuple[int, ...], grid: Grid | None) -> bool:
+        """Whether this interaction uses `grid`. Past its finest resolution it sums directly."""
+        return grid is not None and grid.resolution < len(self.grid_cells(state))
+
+
+def sums_pairs(interactions: Sequence[Interaction], state: tuple[int, ...], grid: Grid | None) -> bool:
+    """Whether a step costs the square of the number of particles."""
+    return any(one.pointwise and not one.on_grid(state, grid) for one in interactions)
+
+
+class Operators:
+    """All of a model's interactions. Summaries, fields and m are lists with an entry for each."""
+
+    def __init__(self, interactions: Sequence[Interaction], setting: Setting) -> None:
+        self.setting = setting
+        self._all = [one.operator(setting) for one in interactions]
+
+    def summarise(self, cloud: Cloud) -> list[Summary]:
+        return [one.summarise(cloud) for one in self._all]
+
+    def prepare(self, summaries: list[Summary], t: Array) -> list[Prepared]:
+        return [one.prepare(summary, t) for one, summary in zip(self._all, summaries, strict=True)]
+
+    def deal(
+        self, field: list[Prepared], block: Array, word: Array
+    ) -> tuple[list[Prepared], list[int | None]]:
+        """What the particles of a block evaluate, and along which axis it differs between them."""
+        pairs = zip(self._all, field, strict=True)
+        dealt = [one.deal(part, block, word) if one.deal else part for one, part in pairs]
+        return dealt, [-1 if one.deal else None for one in self._all]
+
+    def concentrations(self, summaries: list[Summary], h: Array) -> list[Array | None]:
+        pairs = zip(self._all, summaries, strict=True)
+        return [one.concentration(summary, h) if one.concentration else None for one, summary in pairs]
+
+    def evaluate(self, field: list[Prepared], x: Array) -> list[Array]:
+        return [one.evaluate(part, x) for one, part in zip(self._all, field, strict=True)]

@@ -1,0 +1,62 @@
+"""Interaction through a conditional expectation."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxmc._jax.tracing.tracer import Tracer
+from jaxmc._jax.tracing.values import chosen_component
+from jaxmc._model.interactions.base import Setting
+from jaxmc._model.interactions.local import Local, Mesh, unblurring
+from jaxmc._model.interactions.moments import OfFunction
+
+_EMPTY = 1e-12
+_NEARBY = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class Conditional(Local, OfFunction):
+    """m = E[f(Y, p) given Y[given] = x[given]], a real or complex array of any shape.
+
+    It is a ratio of two sums over the particles near x, on nodes that follow the law and thin out in
+    its tails. Each entry of m lies between values that f takes, so m is positive if f is. Where no
+    particle is near, m is the mean over a wider interval, and failing that over the whole law.
+
+    `solve` chooses the nodes' spacing, and its bias is in the error as "grid". The condition is on one
+    component. The multilevel methods are refused, since their measure is signed.
+    """
+
+    f: Callable[..., object]
+    given: int = 0
+
+    leaves = ("f",)
+    needs_probability = True
+
+    def frozen(self, tracer: Tracer) -> Self:
+        given = chosen_component(self.given, tracer.state, "Conditional", "given")
+        return self.replace(
+            given=given, f=tracer(self.f, "The function in Conditional", "y", "p", complex_ok=True)
+        )
+
+    @property
+    def components(self) -> tuple[int, ...]:
+        return (self.given,)
+
+    def carried(self, states: Array, masses: Array, setting: Setting) -> Array:
+        values = jax.vmap(self.function, (-1, None), -1)(states, setting.params).reshape(-1, len(masses))
+        return jnp.concatenate([masses[None], setting.hardware.barrier(values * masses[None])])
+
+    def table(self, deposits: Array, mesh: Mesh, t: Array) -> Array:
+        ring = mesh.ring(self.given)
+        sums = deposits = ring.closed(deposits) if ring else deposits
+        nearby = deposits.reshape(-1, _NEARBY, deposits.shape[1]).sum(1)
+        for wider in (jnp.repeat(nearby, _NEARBY, 0), nearby.sum(0)[None]):
+            sums = jnp.where(sums[:, :1] > _EMPTY, sums, wider)
+        means = mesh.setting.hardware.barrier(sums[:, 1:] / sums[:, :1])
+        near = jnp.stack([jnp.roll(means, shift, 0) for shift in (-1, 0, 1)])
+        means = jnp.clip(means + unblurring(means, deposits[:, :1]), near.min(0), near.max(0))
+        return (ring.opened(means) if ring else means).reshape(-1, *self.shape)

@@ -1,0 +1,1 @@
+"""The particle engine. Start at `engine.py`."""

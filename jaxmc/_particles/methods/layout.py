@@ -1,0 +1,241 @@
+"""A plan in two halves: the buffers that are compiled in, and the sizes that loop over them."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array
+
+from jaxmc._jax.devices.hardware import Hardware
+from jaxmc._model.equation import Equation
+from jaxmc._model.interactions.base import sums_pairs
+from jaxmc._model.interactions.grid import Grid
+from jaxmc._model.interactions.summary import take
+from jaxmc._particles.scheme.loops import Count
+from jaxmc._particles.scheme.samplers import SORTED_GROUP
+from jaxmc._particles.scheme.sobol import LANES
+from jaxmc._problem.plan import ITERATED, MULTILEVEL, Plan, averaged_iterations, level_steps
+from jaxmc._problem.questions import RECORDS
+
+SMALL_CLOUD = 2**15
+WIDE = 16
+"""A state or a noise with more components than this gets small blocks."""
+
+_FULL = 2**18
+_PIECES = 8
+"""On an accelerator, the most blocks in one cloud of a multilevel run."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Everything about a run that decides what is compiled. Counts are capacities."""
+
+    hardware: Hardware
+    iterated: bool
+    sampler: str
+    scheme: str
+    tamed: bool
+    jitter: bool
+    pairs: bool
+    block: int
+    blocks: int
+    """Blocks, fine and coarse, that the sweep holds; or that one iteration adds to a cloud."""
+    generations: int
+    """Iterations whose clouds a relaxed measure holds at once."""
+    levels: int
+    iterations: int
+    depth: int
+    """Halvings of the Brownian path, if every block is in use."""
+    steps: int
+    """Steps for which the Picard iteration holds the measure."""
+    records: int
+
+    @property
+    def sides(self) -> int:
+        """At how many times a measure holds each particle: two if it interpolates between steps."""
+        return 1 if self.levels == 1 else 2
+
+    @property
+    def slots(self) -> int:
+        """Room for blocks in a summary that is the cloud itself."""
+        return self.sides * self.blocks * self.generations
+
+
+class Sizes(NamedTuple):
+    """The sizes of a run: NumPy values if fixed, or traced. Tables are by iteration and level."""
+
+    knots: Array | np.ndarray
+    """Times from 0 to the horizon. Each interval takes as many equal steps, but see `Grid.grading`."""
+    steps: Count
+    """On the coarsest level."""
+    depth: Count
+    """The least for which 2^depth steps are as many."""
+    levels: Count
+    iterations: Count
+    skipped: Count
+    """Iterations left out at the start, to measure what stopping the iteration does."""
+    averaged: Count
+    relaxation: ArrayLike
+    counts: Array | np.ndarray
+    firsts: Array | np.ndarray
+    """The number of each cloud's first particle."""
+    sparsity: Count
+    """Every 2^sparsity finest steps, the run records."""
+    grid: Grid | None
+
+    def time(self, step: Count, steps: Count) -> tuple[Array, Array]:
+        """When a step begins, and its length, if there are `steps` in all."""
+        knots, step = jnp.asarray(self.knots), jnp.asarray(step, jnp.int32)
+        each = jnp.asarray(steps // (len(knots) - 1), jnp.int32)
+        piece = jnp.minimum(step // each, len(knots) - 2) if len(knots) > 2 else 0
+        h = (take(knots, piece + 1) - take(knots, piece)) / each.astype(float)
+        t = take(knots, piece) + h * (step - piece * each).astype(float)
+        if self.grid is None or self.grid.grading == 1:
+            return t, h
+        start, end = (knots[1] * ((step + k) / each).astype(float) ** self.grid.grading for k in (0, 1))
+        return jnp.where(piece == 0, start, t), jnp.where(piece == 0, end - start, h)
+
+
+def _depth(steps: int) -> int:
+    return (steps - 1).bit_length()
+
+
+def sizes_of(plan: Plan, layout: Layout, knots: Array | np.ndarray) -> Sizes:
+    """The plan's sizes, padded to the layout."""
+    counts = np.zeros((layout.iterations, layout.levels), np.int32)
+    counts[: plan.iterations, : plan.levels] = plan.particles
+    return Sizes(
+        knots=knots,
+        steps=np.int32(plan.steps),
+        depth=np.int32(_depth(plan.steps)),
+        levels=np.int32(plan.levels),
+        iterations=np.int32(plan.iterations),
+        skipped=np.int32(0),
+        averaged=np.int32(averaged_iterations(plan)),
+        relaxation=plan.relaxation,
+        counts=counts,
+        firsts=np.zeros_like(counts),
+        sparsity=np.int32(_depth(-(-plan.finest_steps // layout.records))),
+        grid=plan.grid,
+    )
+
+
+def width(equation: Equation) -> int:
+    """The components of the state, or of the noise if it has more."""
+    return max(math.prod(equation.traits.state), equation.traits.noises)
+
+
+def _blocks_needed(plan: Plan, block: int) -> int:
+    return max(2 * sum(-(-n // block) for n in row) - -(-row[0] // block) for row in plan.particles)
+
+
+def _cheapest_block(plan: Plan, choices: list[int], hardware: Hardware) -> int:
+    """Large blocks waste particles on small levels, and small ones waste launches."""
+    if len(set(choices)) == 1:
+        return choices[0]
+    counts, steps = np.array(plan.particles, float), np.array(level_steps(plan), float)
+    launch = hardware.tuning.launch or counts.max() / 2
+    return min(choices, key=lambda block: (np.ceil(counts / block) @ steps).sum() * (block + launch))
+
+
+def _largest_block(plan: Plan, equation: Equation, hardware: Hardware) -> int:
+    """A block's working set stays in a CPU's cache, and in the iteration its whole path does."""
+    words = hardware.tuning.block_words >> (3 * (plan.method in ITERATED))
+    return max(2 * LANES, words >> (width(equation).bit_length() - 1))
+
+
+def fixed_layout(plan: Plan, equation: Equation, hardware: Hardware, block: int | None = None) -> Layout:
+    """The layout that fits one plan exactly."""
+    if block is None:
+        unit = SORTED_GROUP if plan.sampler == "sorted" else LANES
+        most, largest = max(map(max, plan.particles)), _largest_block(plan, equation, hardware)
+        pieces = range(
+            -(-most // largest), -(-most // largest) + (256 if hardware.tuning.on_cpu else _PIECES)
+        )
+        block = _cheapest_block(plan, [unit * -(-most // (unit * count)) for count in pieces], hardware)
+    iterated, pairs = (
+        plan.method in ITERATED,
+        sums_pairs(equation.interactions, equation.traits.state, plan.grid),
+    )
+    return Layout(
+        hardware=hardware,
+        iterated=iterated,
+        sampler=plan.sampler,
+        scheme=plan.scheme,
+        tamed=plan.tamed,
+        jitter=plan.jitter,
+        pairs=pairs,
+        block=block,
+        blocks=_blocks_needed(plan, block) if pairs or not iterated else 1,
+        generations=plan.iterations + 1 if pairs and iterated and plan.relaxation < 1 else 1,
+        levels=plan.levels,
+        iterations=plan.iterations,
+        depth=_depth(plan.finest_steps),
+        steps=plan.finest_steps if iterated else 0,
+        records=plan.finest_steps,
+    )
+
+
+def _round_up(needed: int, least: int, factor: int) -> int:
+    return least if needed <= least else _round_up(needed, least * factor, factor)
+
+
+def first_block(plan: Plan) -> int:
+    """The block of a small system. Each block pays for a table, and each particle for landmarks."""
+    if plan.sampler == "sorted":
+        return SORTED_GROUP
+    return 1024 if plan.grid is None else 4096 if plan.grid.landmarks is None else 256
+
+
+def _small_cloud(equation: Equation) -> int:
+    """The particles that the first program has room for. Clearing unused room costs little up to here."""
+    return SMALL_CLOUD >> min(2, (width(equation) - 1).bit_length() // 2)
+
+
+def _roomy_block(plan: Plan, equation: Equation, hardware: Hardware, small: bool) -> int:
+    most = max(map(max, plan.particles))
+    if not hardware.tuning.on_cpu:
+        most = -(-most // (_PIECES if plan.levels > 1 else 1))
+        # Past the size that fills the device, empty places cost time and memory.
+        return _round_up(most, *((256, 4) if small else (4096, 8) if most <= _FULL else (_FULL, 2)))
+    if small or plan.sampler == "sorted":
+        choices = [256]
+    elif plan.method != "particles":
+        choices = [256, 2048]
+    else:
+        choices = [first_block(plan) if most <= _small_cloud(equation) else 4096]
+    largest = _largest_block(plan, equation, hardware)
+    return _cheapest_block(
+        plan, [min(choices[0], largest), *(one for one in choices if one <= largest)], hardware
+    )
+
+
+def roomy_layout(plan: Plan, equation: Equation, hardware: Hardware, records: int = RECORDS) -> Layout:
+    """A layout with room to spare, from a short list, so that many plans share one compiled program."""
+    pairs, wide = sums_pairs(equation.interactions, equation.traits.state, plan.grid), width(equation) > WIDE
+    block = _roomy_block(plan, equation, hardware, pairs or wide)
+    exact, iterated = fixed_layout(plan, equation, hardware, block), plan.method in ITERATED
+    if not hardware.tuning.on_cpu:
+        blocks = _round_up(exact.blocks, 32 if plan.method in MULTILEVEL and exact.blocks > 1 else 1, 2)
+    elif wide:
+        blocks = _round_up(exact.blocks, 1, 4)
+    elif pairs:
+        blocks = _round_up(exact.blocks, 8 if plan.method in MULTILEVEL else 1 if iterated else 4, 4)
+    elif plan.method == "particles":
+        blocks = _round_up(exact.blocks, max(1, _small_cloud(equation) // block), 8)
+    else:
+        blocks = _round_up(exact.blocks, 1 if iterated else 128, 8)
+    # Blocks share one pool of the bridge's nodes, so fewer blocks can take more steps.
+    depth = -(-exact.blocks * (exact.depth + 2) // blocks) - 2
+    return dataclasses.replace(
+        exact,
+        blocks=blocks,
+        levels=_round_up(plan.levels, 8, 3) if plan.method in MULTILEVEL else 1,
+        iterations=_round_up(plan.iterations, 128, 4) if iterated else 1,
+        depth=_round_up(exact.depth, 16, 2) if iterated or blocks == 1 else _round_up(depth, 8, 2),
+        steps=_round_up(exact.steps, 32 if pairs else 256 if plan.grid is None else 64, 4) if iterated else 0,
+        records=records,
+    )

@@ -1,0 +1,126 @@
+"""What an engine returns, and the diagnostics that it takes from its clouds."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxmc._model.interactions.summary import Summary, take, zeros
+from jaxmc._particles.methods.clouds import Clouds, Field
+from jaxmc._particles.scheme.loops import Count, is_fixed
+from jaxmc._particles.scheme.probes import Record
+
+SAMPLE = 256
+"""How many final states `solve` looks at closely."""
+
+
+class LevelStatistics(NamedTuple):
+    """The observable at the horizon, over the first particles of each level.
+
+    For an array observable, each is of the entry where it is largest.
+    """
+
+    mean: Float[Array, "... levels"]
+    """Of the correction, P(fine) - P(coarse); on level 0, of P."""
+    variance: Float[Array, "... levels"]
+
+
+class Peaks(NamedTuple):
+    """For each interaction that can turn singular: its largest concentration on the finest grid, and when."""
+
+    found: list[Float[Array, "2"] | None]
+
+    @classmethod
+    def none(cls, clouds: Clouds) -> "Peaks":
+        return cls(
+            [None if one.singularity is None else jnp.zeros(2, float) for one in clouds.equation.interactions]
+        )
+
+    @classmethod
+    def over(cls, clouds: Clouds, measure: list[Summary]) -> "Peaks":
+        """From the measure at each finest step."""
+        steps = jnp.arange(clouds.layout.steps, dtype=jnp.int32)
+        each = jax.vmap(lambda k: cls.none(clouds).after(clouds, take(measure, k + 1), clouds.levels - 1, k))(
+            steps
+        )
+        return jax.tree.map(
+            lambda found: found[jnp.where(steps < clouds.finest_steps, found[:, 0], 0).argmax()], each
+        )
+
+    def after(self, clouds: Clouds, summaries: list[Summary], grid: Count, step: Count) -> "Peaks":
+        t, h = clouds.sizes.time(step, clouds.sizes.steps << grid)
+        shares = clouds.operators.concentrations(summaries, h)
+        return Peaks(
+            [
+                old
+                if share is None or old is None
+                else jnp.where((grid == clouds.levels - 1) & (share > old[0]), jnp.stack([share, t]), old)
+                for old, share in zip(self.found, shares, strict=True)
+            ]
+        )
+
+
+class Sample(NamedTuple):
+    """Some particles of the finest level at the horizon, on the last axis."""
+
+    states: Float[Array, "*state n"]
+    masses: Float[Array, " n"]
+    m: list[Array]
+
+
+class Outcome(NamedTuple):
+    """One run."""
+
+    path: Record
+    """At each recorded time."""
+    by_iteration: Record
+    """At the horizon, after each iteration."""
+    statistics: LevelStatistics
+    """By iteration and level."""
+    sample: Sample
+    peaks: Peaks
+    finite: Bool[Array, ""]
+    """Whether every particle stayed finite. An indicator observable would not show it."""
+    workspace: PyTree[Array] = None
+    """Buffers that the next replicate can take over, which spares it clearing its own."""
+
+
+def _level(values: Float[Array, "entries n"], masses: Float[Array, " n"]) -> LevelStatistics:
+    used, share = (masses > 0).sum().astype(float), (masses / jnp.maximum(masses.sum(), 1e-30))[None]
+    mean = jnp.where(share > 0, share * values, 0).sum(1)
+    squares = jnp.where(share > 0, share * jnp.square(values - mean[:, None]), 0).sum(1)
+    largest = jnp.where(mean.max() < -mean.min(), mean.min(), mean.max())
+    return LevelStatistics(largest, squares.max() * used / jnp.maximum(used - 1, 1))
+
+
+def outcome_of(
+    clouds: Clouds,
+    path: Record,
+    states: Float[Array, "clouds *state n"],
+    masses: Float[Array, "clouds n"],
+    field: Field,
+    peaks: Peaks,
+    finite: Array,
+) -> Outcome:
+    """The outcome of one pass over the clouds, from the first block of each at the horizon."""
+    states, field = jax.lax.stop_gradient((states, field))
+    size = masses.shape[-1] if is_fixed(clouds.sizes.levels) else min(SAMPLE, masses.shape[-1])
+
+    def sampled(array: Array) -> Array:
+        if clouds.mover.sampler.keeps_identity:
+            return array[..., :size]
+        # The first particles of a sorted block are its lowest.
+        return array[..., masses.shape[-1] // size // 2 :: masses.shape[-1] // size]
+
+    t = clouds.time(clouds.finest_steps)
+    values = sampled(jax.vmap(lambda own: clouds.observed(t, own, field))(states))
+    corrections = values[::2] - jnp.concatenate([zeros(values[0], 1), values[1::2]])
+    statistics = jax.vmap(_level)(corrections, sampled(masses[::2]))
+    finest, finest_masses = take((states, masses), clouds.count - 1)
+    sample = jax.tree.map(sampled, Sample(finest, finest_masses, clouds.mean_fields(finest, field)))
+    last = take(path, clouds.finest_steps >> clouds.sizes.sparsity)
+    by_iteration, statistics = jax.tree.map(lambda array: array[None], (last, statistics))
+    return Outcome(
+        jax.tree.map(lambda array: array[:-1], path), by_iteration, statistics, sample, peaks, finite
+    )

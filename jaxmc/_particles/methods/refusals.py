@@ -1,0 +1,70 @@
+"""The pairs of features that do not go together, each with its reason."""
+
+import math
+
+import jax
+import numpy as np
+
+from jaxmc._errors import ModelError
+from jaxmc._model.equation import Equation
+from jaxmc._problem.plan import MULTILEVEL
+
+_STRAY = 0.01
+
+
+def against_sorting(equation: Equation, method: str) -> str:
+    """Why sorted noise cannot serve, if it cannot."""
+    traits = equation.traits
+    if math.prod(traits.state) > 1 or traits.noises != 1:
+        return "needs a scalar state that one Brownian motion drives"
+    if method in MULTILEVEL:
+        return f"gives runs with different steps different paths, and {method} subtracts them path by path"
+    if any(event.clocks for event in equation.events):
+        return "moves states between particles, and under Absorb, Reset or Jumps each particle has a clock"
+    return ""
+
+
+def refusal(equation: Equation, method: str, sampler: str, grid: bool = True) -> str:
+    """Why these options cannot run this equation, and what to change; or "" if they can."""
+    if sampler == "sorted" and (reason := against_sorting(equation, method)):
+        return f'sampler="sorted" {reason}. Use sampler="sobol".'
+    for one in equation.interactions:
+        if one.needs_probability and method in MULTILEVEL:
+            return (
+                f"{method} makes a signed measure, under which {type(one).__name__} has no meaning: it "
+                'would divide by a mass that can be zero or negative. Use method="particles" or "picard".'
+            )
+        if not (grid or one.exact_pairs):
+            return f"{type(one).__name__} is computed on a grid, which grid=False forbids. Leave it out."
+    return ""
+
+
+def check_start(equation: Equation, outside: np.ndarray) -> None:
+    """Refuse a start outside the walls, from the share beyond each. A far tail is put on the wall."""
+    for event, share in zip(equation.events, outside, strict=True):
+        if share > _STRAY:
+            raise ModelError(
+                f"{share:.0%} of the initial law lies beyond the wall of {type(event).__name__}. Start "
+                "inside the walls: move initial, or fold it with Transformed(law, lambda z, p: jnp.abs(z))."
+            )
+
+
+def without_gradient(equation: Equation) -> Equation:
+    """The equation, which refuses to be differentiated if a path's derivative would be wrong."""
+    names = sorted({type(event).__name__ for event in equation.events if not event.differentiable})
+    leaves, structure = jax.tree.flatten(equation)
+    traced = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
+    if not names or not traced:
+        return equation
+
+    def refuse(*_: object) -> tuple[object, object]:
+        raise ModelError(
+            f"A gradient through {' and '.join(names)} is refused: a parameter changes which particles it "
+            "acts on, and a path's derivative does not see that, so it would be wrong. Take differences "
+            "of runs with one key, as calibrate does."
+        )
+
+    guard = jax.custom_jvp(lambda same: same)
+    guard.defjvp(refuse)
+    traced = guard(traced)
+    return jax.tree.unflatten(structure, [traced.get(i, leaf) for i, leaf in enumerate(leaves)])  # type: ignore[no-any-return]

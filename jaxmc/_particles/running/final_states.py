@@ -1,0 +1,97 @@
+"""A close look at a few final states, for what the spread between replicates cannot show."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmc._jax.tracing.values import float_type
+from jaxmc._model.equation import Equation
+from jaxmc._particles.methods.outcome import Sample
+
+_STRETCHES = (1.0, 3.0, 8.0, 64.0, 4096.0)
+_NUDGE = 2.0**-10
+
+
+class Looks(NamedTuple):
+    """From the device."""
+
+    sample: Sample
+    values: Float[Array, "copies entries n"]
+    """The observable on the sample, on copies stretched about its centre, and on two copies barely moved."""
+    gain: Float[Array, "answers entries"] | None
+    """The statistic's slopes."""
+    alone: Float[Array, "copies answers n"] | None
+    """Under common noise, the statistic of a system that stands wholly where one of these particles does."""
+
+
+def look(equation: Equation, sample: Sample, t: Array) -> Looks:
+    states = sample.states
+    factors = np.array([*_STRETCHES, 1 + _NUDGE, 1 - _NUDGE], states.dtype).reshape(-1, *[1] * states.ndim)
+    pulls = np.where(factors > 2, 1 - factors, 0).astype(states.dtype)
+    copies = factors * states[None] + pulls * states.mean(-1, keepdims=True)[None]
+    observe = jax.vmap(equation.observable, (None, -1, -1, None), -1)
+    values = jax.vmap(lambda copy: observe(t, copy, sample.m, equation.params))(copies)
+    if equation.statistic is None:
+        return Looks(sample, values, None, None)
+    mean, size = values[0].mean(1), _NUDGE * jnp.maximum(jnp.abs(values[0]).mean(1), _NUDGE)
+    moved = jax.vmap(equation.statistic, 0, -1)(mean[None] + jnp.diag(size))
+    alone = jax.vmap(jax.vmap(equation.statistic, -1, -1))(values) if equation.traits.common_noises else None
+    return Looks(sample, values, jnp.abs(moved - equation.statistic(mean)[:, None]) / size[None], alone)
+
+
+def _jump(copies: Float[np.ndarray, "copies n entries"], rough: bool) -> np.ndarray:
+    """For entries that many particles share, the largest change in the nearest copy that shows one."""
+    changes = np.abs(copies[: len(_STRETCHES)] - copies[0, :1])
+    # A test that none of the copies passes may still be a narrow window, so it counts as an indicator.
+    jump = np.full(copies.shape[2], float(rough))
+    for seen in np.where(np.isfinite(changes), changes, 0).max(1)[::-1]:
+        jump = np.where(seen > 0, seen, jump)
+    ordered = np.sort(copies[0], 0)
+    return np.where((ordered[1:] == ordered[:-1]).mean(0) > 0.25, jump, 0)
+
+
+class FinalStates:
+    """On the host. States and values are by particle, then by component or entry."""
+
+    def __init__(self, looks: Looks, equation: Equation) -> None:
+        self._looks, self._equation = looks, equation
+        present = looks.sample.masses > 0
+        self.masses = np.asarray(looks.sample.masses)[present]
+        self.states = np.asarray(looks.sample.states).reshape(-1, len(present)).T[present].astype(float)
+        self._copies = np.asarray(looks.values).swapaxes(1, 2)[:, present].astype(float)
+        self.values = self._copies[0]
+
+    @functools.cached_property
+    def jump(self) -> np.ndarray:
+        """For an entry that is flat in places, what one particle that lands elsewhere could add to it."""
+        moves = bool((self.states != self.states[:1]).any() or self._equation.events)
+        return _jump(self._copies, moves and self._equation.observable.jumps("x"))
+
+    @property
+    def answer_jump(self) -> np.ndarray:
+        """The same in the answer. Under common noise a whole system can land elsewhere."""
+        equation = self._equation
+        if not equation.traits.common_noises:
+            return self.in_answer(self.jump)
+        looks = self._looks
+        alone = np.asarray(looks.values if looks.alone is None else looks.alone)
+        alone = alone.swapaxes(1, 2)[:, looks.sample.masses > 0]
+        kinked = equation.statistic is not None and equation.statistic.rough("mean")
+        return _jump(alone.astype(float), kinked or equation.observable.rough("x", "m"))
+
+    def rounding(self, steps: int) -> np.ndarray:
+        """In the sums, and in the state, where it builds up as a random walk over the steps."""
+        slopes = (self._copies[-2] - self._copies[-1]) / (2 * _NUDGE)
+        # At an atom on an indicator's edge, as on an absorbing wall, the state is exact and has no slope.
+        slopes = np.where(np.isfinite(slopes) & (self.jump == 0), slopes, 0)
+        sizes = 2 * np.nan_to_num(np.abs(self.values)).mean(0) + steps**0.5 / 4 * np.abs(slopes.mean(0))
+        return np.finfo(float_type()).eps * sizes
+
+    def in_answer(self, errors: np.ndarray) -> np.ndarray:
+        """What errors in the observable's mean do to the statistic."""
+        gain = self._looks.gain
+        return errors if gain is None else np.where(np.isfinite(gain), gain, 0) @ errors

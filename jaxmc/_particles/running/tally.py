@@ -1,0 +1,83 @@
+"""The replicates of one job, summed on the host in float64."""
+
+import copy
+import functools
+
+import numpy as np
+
+from jaxmc._particles.design import Job
+from jaxmc._particles.problem import ParticleProblem
+from jaxmc._particles.running.batch import Batch
+from jaxmc._particles.running.final_states import FinalStates
+from jaxmc._particles.scheme.keys import GROUPS
+from jaxmc._problem.questions import Paths
+
+
+class Tally:
+    """A job's replicates from number 0 on, added in order into groups, so that memory is bounded."""
+
+    def __init__(self, problem: ParticleProblem, job: Job) -> None:
+        self.problem, self.job, self.count = problem, job, 0
+        self.finite = self.states_finite = True
+        self.times = min(job.plan.finest_steps, problem.question.records) + 1
+        self._paths = np.zeros(0)
+        self._diagnostics = [np.zeros(())] * 3
+
+    def copy(self) -> "Tally":
+        twin = copy.copy(self)
+        twin._paths = self._paths.copy()
+        return twin
+
+    def add(self, batch: Batch) -> None:
+        outcomes, plan = batch.outcomes, self.job.plan
+        count, paths = len(outcomes.finite), outcomes.path[:, : self.times]
+        if not self.count:
+            self._looks, self._paths = batch.looks, np.zeros((GROUPS, *paths.shape[1:]))
+            self._peaks = [np.zeros(2)] * len(outcomes.peaks.found)
+            self.first_paths = paths[:0]
+        if len(self.first_paths) < 16:
+            self.first_paths = np.concatenate([self.first_paths, paths])[:16]
+        self.states_finite &= bool(outcomes.finite.all())
+        self.finite &= self.states_finite and bool(
+            np.isfinite(self.problem.question.held(paths.swapaxes(0, 1))).all()
+        )
+        for start in range(0, count, GROUPS):
+            part = paths[start : start + GROUPS]
+            self._paths[(self.count + start + np.arange(len(part))) % GROUPS] += part
+        self.count += count
+        self._peaks = [
+            old if new is None else old + np.asarray(new).sum(0)
+            for old, new in zip(self._peaks, outcomes.peaks.found, strict=True)
+        ]
+        parts = (outcomes.by_iteration, *(table[..., : plan.levels] for table in outcomes.statistics))
+        sums = (part[:, : plan.iterations].sum(0, dtype=float) for part in parts)
+        self._diagnostics = [old + new for old, new in zip(self._diagnostics, sums, strict=True)]
+
+    @property
+    def peaks(self) -> list[np.ndarray]:
+        """For each interaction, the means of its largest concentration and of when it came."""
+        return [part / self.count for part in self._peaks]
+
+    @functools.cached_property
+    def final(self) -> FinalStates:
+        """Of the first replicate."""
+        return FinalStates(self._looks, self.problem.equation)
+
+    def _weighed(self, sums: Paths) -> Paths:
+        """Groups of unequal size are weighed so that their mean is the true one."""
+        if self.count <= GROUPS:
+            return sums
+        sizes = self.count // GROUPS + (np.arange(GROUPS) < self.count % GROUPS)
+        mean = sums.sum(1, keepdims=True) / self.count
+        return mean + (sums - sizes[:, None] * mean) * (GROUPS / self.count)
+
+    def paths(self) -> Paths:
+        return self._weighed(self._paths[: self.count].swapaxes(0, 1))
+
+    def held(self) -> Paths:
+        """The part of the paths that the tolerance covers."""
+        return self._weighed(self.problem.question.held(self._paths[: self.count].swapaxes(0, 1)))
+
+    def diagnostics(self) -> list[np.ndarray]:
+        """The value by iteration, and each correction's mean and variance by iteration and level."""
+        return [part / self.count for part in self._diagnostics]

@@ -1,0 +1,74 @@
+"""What a run records. Each probe is linear in the measure, so it telescopes as the measure does."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar, TypeAlias
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from jaxmc._jax.tracing.part import Part
+from jaxmc._model.equation import Equation
+from jaxmc._model.interactions.base import Cloud, Operators
+from jaxmc._model.interactions.moments import weighted_sum
+from jaxmc._model.interactions.summary import Summary
+
+Record: TypeAlias = PyTree[Summary]
+Observed = Callable[[], Float[Array, "entries n"]]
+"""The observable at each particle."""
+
+
+class Probe(Part, abc.ABC):
+    """A way to summarise a cloud for the answer."""
+
+    averages: ClassVar[bool] = False
+    """Whether the answer comes from the observable's mean."""
+
+    @abc.abstractmethod
+    def summarise(self, cloud: Cloud, observed: Observed, operators: Operators) -> Record: ...
+
+    def answer(self, equation: Equation, record: Record) -> PyTree[Array]:
+        """What one system's record at one time says."""
+        return record
+
+
+@dataclasses.dataclass(frozen=True)
+class Expectation(Probe):
+    """The mean of the observable, or a statistic of that."""
+
+    averages = True
+
+    def summarise(self, cloud: Cloud, observed: Observed, operators: Operators) -> Record:
+        return weighted_sum(observed(), cloud.masses, operators.setting.hardware)
+
+    def answer(self, equation: Equation, record: Record) -> Array:
+        return record.mass if equation.statistic is None else equation.statistic(record.mass)
+
+
+@dataclasses.dataclass(frozen=True)
+class MeanFieldSummaries(Probe):
+    """The summaries from which m can be evaluated at any x."""
+
+    def summarise(self, cloud: Cloud, observed: Observed, operators: Operators) -> Record:
+        return operators.summarise(cloud)
+
+
+@dataclasses.dataclass(frozen=True)
+class Distribution(Probe):
+    """P(observable ≤ node) at increasing nodes."""
+
+    nodes: Float[Array, " nodes"]
+
+    leaves = ("nodes",)
+
+    def summarise(self, cloud: Cloud, observed: Observed, operators: Operators) -> Record:
+        values = observed()[0]
+        cell = jnp.searchsorted(self.nodes, values, method="scan_unrolled")
+        # A value that is not finite must show in the answer.
+        masses = cloud.masses + jnp.where(jnp.isfinite(values) | (cloud.masses == 0), 0, jnp.nan)
+        cell = jnp.where(jnp.isfinite(values), cell, 0)
+        return Summary(jnp.zeros(len(self.nodes), float).at[cell].add(masses, mode="drop"))
+
+    def answer(self, equation: Equation, record: Record) -> Array:
+        return jnp.cumsum(record.mass)

@@ -1,0 +1,256 @@
+"""The samplers: a block's random inputs, and the order in which its particles take them."""
+
+import abc
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree, UInt32
+
+from jaxmc._jax.devices.hardware import Hardware
+from jaxmc._jax.keys import KeyData, centred, mix, threefry
+from jaxmc._model.initial import standard_normal
+from jaxmc._model.interactions.summary import put, put_at, take
+from jaxmc._particles.scheme import loops
+from jaxmc._particles.scheme.sobol import LANES, scrambled, sobol_points
+
+Bridge = Float[Array, "slots r rows lanes"]
+"""Values of Brownian paths that are still to be passed."""
+
+_U = np.uint32
+_STRETCH = 0.3
+_MOST_STRETCHED = 4
+_DEEPEST = 24
+_LATTICE = 99
+"""Its ratio to the group's size has a continued fraction of small terms, so the lattice is even."""
+
+SORTED_GROUP = 256
+
+
+class Source(NamedTuple):
+    """The inputs of the `size` particles from number `first` on, in one stream."""
+
+    key_data: KeyData
+    first: UInt32[Array, ""]
+    size: int
+    hardware: Hardware
+
+    @property
+    def particles(self) -> UInt32[Array, " n"]:
+        return self.first + jnp.arange(self.size, dtype=_U)
+
+
+class Walk(NamedTuple):
+    """A block's Brownian paths over 2^depth steps of length 1. A run may stop before their end."""
+
+    source: Source
+    noises: int
+    skip: int
+    """The dimensions that the start takes."""
+    depth: loops.Count
+    offset: loops.Count
+    """Its first slot among the nodes."""
+
+
+def _trailing_zeros(number: Array, most: loops.Count) -> Array:
+    return jnp.minimum(jax.lax.population_count((number & -number) - 1), most)
+
+
+class Sampler(abc.ABC):
+    """Points addressed by particle and dimension, which build a Brownian bridge."""
+
+    keeps_identity = True
+    """Whether a particle keeps its place in its block, so that runs on one key share their paths."""
+    variance_rate = 1.0
+    """Variance is expected to fall as N^-rate. Where it does better, the solver's next stage sees it."""
+
+    @abc.abstractmethod
+    def _shared(self, key_data: KeyData, dimensions: Array, rows: Array) -> PyTree[Array]:
+        """The work that the particles of a row or a lane share."""
+
+    @abc.abstractmethod
+    def _bits(self, shared: PyTree[Array], lanes: Array | None = None) -> UInt32[Array, "k rows lanes"]: ...
+
+    def _points(self, source: Source, start: loops.Count, count: int) -> PyTree[Array]:
+        dimensions = jnp.asarray(start).astype(_U) + jnp.arange(count, dtype=_U)
+        rows = source.first // _U(LANES) + jnp.arange(source.size // LANES, dtype=_U)
+        return self._shared(source.key_data, dimensions, rows)
+
+    def uniform(self, source: Source, start: loops.Count, count: int) -> Float[Array, "count n"]:
+        """`count` dimensions from `start` on, uniform on (-1, 1)."""
+        if not count:
+            return jnp.zeros((0, source.size), float)
+        barrier = source.hardware.barrier
+        return barrier(centred(self._bits(barrier(self._points(source, start, count))))).reshape(count, -1)
+
+    def stretch(self, noises: int) -> float:
+        """The factor c by which the path's end point is drawn too wide, for the particle's mass to undo."""
+        return 1.0
+
+    def slots(self, depth: loops.Count) -> loops.Count:
+        """The room that a walk takes among the nodes."""
+        return depth + 2
+
+    def _node(self, walk: Walk, mean: Array, number: Array, height: Array) -> Array:
+        """W at a step that is an odd multiple of 2^height, about the mean of its two neighbours above.
+
+        A node has the same dimension at every depth, the widest first. So Sobol points serve where most
+        variance is, and paths of all depths are one path.
+        """
+        level = walk.depth - height
+        dimension = jnp.where(level > 0, (1 << jnp.maximum(level - 1, 0)) + (number >> (height + 1)), 0)
+        spread = jnp.sqrt((1 << height).astype(float)) * jnp.where(
+            level > 0, 0.5**0.5, self.stretch(walk.noises)
+        )
+        shared = self._points(walk.source, walk.skip + dimension * walk.noises, walk.noises)
+        spread, shared = walk.source.hardware.barrier((spread, shared))
+        return mean + spread * standard_normal(centred(self._bits(shared)))
+
+    def begin(self, walk: Walk, bridge: Bridge) -> tuple[Bridge, Float[Array, " n"]]:
+        """The nodes at steps 1, 2, 4, ..., and each particle's mass, c exp((1 - c²) z² / 2)."""
+        barrier, c = walk.source.hardware.barrier, self.stretch(walk.noises)
+
+        def halve(level: Array, bridge: Bridge) -> Bridge:
+            height = jnp.asarray(walk.depth - level, jnp.int32)
+            node = self._node(walk, take(bridge, walk.offset + height + 1) / 2, 1 << height, height)
+            return put(bridge, walk.offset + height, barrier(node))
+
+        origin = put(bridge, walk.offset + walk.depth + 1, jnp.zeros(bridge.shape[1:], float))
+        bridge = jax.lax.fori_loop(0, walk.depth + 1, halve, origin)
+        if c == 1:
+            return bridge, jnp.ones(walk.source.size, float)
+        squares = jnp.square(take(bridge, walk.offset + walk.depth)).sum(0).reshape(-1)
+        rate = (1 / c**2 - 1) / 2 / jnp.asarray(1 << walk.depth, float)
+        return bridge, c**walk.noises * jnp.exp(rate * barrier(squares))
+
+    def increment(
+        self, walk: Walk, bridge: Bridge, step: Int[Array, ""]
+    ) -> tuple[Bridge, Float[Array, "r n"]]:
+        """W(step + 1) - W(step).
+
+        Slot j holds W at the first step, from this one on, that is an odd multiple of 2^j. The slot that
+        this step frees is filled again, so each step draws one normal and needs no loop.
+        """
+        height = _trailing_zeros(step, walk.depth + 1)
+
+        def at(ahead: Array | int) -> Array:
+            return take(bridge, walk.offset + _trailing_zeros(step + ahead, walk.depth + 1))
+
+        mean = (at(1 << height) + at(3 << height)) / 2
+        fresh = self._node(walk, mean, step + (2 << height), height)
+        fresh, change = walk.source.hardware.barrier((fresh, (at(1) - at(0)).reshape(walk.noises, -1)))
+        return put_at(bridge, (walk.offset + height,), fresh, walk.source.hardware), change
+
+    def rademacher(self, walk: Walk, step: Array, count: int) -> Float[Array, "count n"]:
+        """Signs for one step, from the dimensions that follow the path's own."""
+        start = walk.skip + (walk.noises << walk.depth) + step * count
+        return jnp.where(self.uniform(walk.source, start, count) > 0, 1.0, -1.0).astype(float)
+
+    def common(self, key_data: KeyData, path: Array, noises: int, depth: loops.Count, step: Array) -> Array:
+        """The same increment for one path alone, as the sum of the bridge's terms, with nothing kept."""
+        level = jnp.arange(_DEEPEST + 1, dtype=jnp.int32)
+        height = jnp.maximum(depth - jnp.maximum(level - 1, 0), 0)
+        dimension = jnp.where(level > 0, (1 << jnp.maximum(level - 1, 0)) + (step >> height), 0)
+        sign = jnp.where(level > 0, 1 - 2 * ((step >> jnp.maximum(height - 1, 0)) & 1), 1) * (
+            level <= depth
+        ).astype(int)
+        dimensions = (dimension[:, None] * noises + jnp.arange(noises, dtype=jnp.int32)[None]).astype(_U)
+        shared = self._shared(key_data, dimensions.reshape(-1), path[None] // _U(LANES))
+        z = standard_normal(centred(self._bits(shared, path[None] % _U(LANES)))).reshape(-1, noises)
+        return (z * (sign.astype(float) * jax.lax.rsqrt((1 << height).astype(float)))[:, None]).sum(0)
+
+    def arrange(self, states: Float[Array, "*state n"], masses: Float[Array, " n"]) -> Array:
+        """The states, in the order in which they take the next step's noise."""
+        return states
+
+
+class Random(Sampler):
+    """Pseudo-random numbers."""
+
+    def _shared(self, key_data: KeyData, dimensions: Array, rows: Array) -> PyTree[Array]:
+        return key_data, dimensions, rows
+
+    def _bits(self, shared: PyTree[Array], lanes: Array | None = None) -> Array:
+        key_data, dimensions, rows = shared
+        lanes = jnp.arange(LANES, dtype=_U) if lanes is None else lanes
+        return threefry(key_data, (rows[:, None] * _U(LANES) + lanes[None])[None], dimensions[:, None, None])[
+            0
+        ]
+
+
+class Sobol(Sampler):
+    """Scrambled Sobol points."""
+
+    variance_rate = 1.35
+
+    def _shared(self, key_data: KeyData, dimensions: Array, rows: Array) -> PyTree[Array]:
+        return sobol_points(key_data, dimensions, rows)
+
+    def _bits(self, shared: PyTree[Array], lanes: Array | None = None) -> Array:
+        return scrambled(shared if lanes is None else shared._replace(by_lane=shared.by_lane[:, lanes]))
+
+    def stretch(self, noises: int) -> float:
+        """Sobol points gain little on an integrand that grows without bound at the edge of the cube.
+
+        A moment of a lognormal law does, but times the mass it falls to zero there. For one that does not
+        grow, the variance rises by about a tenth. With many noises no one end point matters that much.
+        """
+        return 1 + _STRETCH / math.sqrt(noises) if 0 < noises <= _MOST_STRETCHED else 1.0
+
+
+@jax.custom_jvp
+def _ascending(rows: Array) -> Array:
+    """Sorted as integers, which XLA compares several times as fast."""
+    kind = np.dtype(f"i{rows.dtype.itemsize}")
+
+    def flipped(bits: Array) -> Array:
+        return jnp.where(bits < 0, bits ^ np.iinfo(kind).max, bits)
+
+    ordered = jax.lax.sort(flipped(jax.lax.bitcast_convert_type(rows, kind)), is_stable=False)
+    return jax.lax.bitcast_convert_type(flipped(ordered), rows.dtype)
+
+
+_ascending.defjvp(lambda primals, tangents: jax.jvp(jax.lax.sort, primals, tangents))
+
+
+class Sorted(Sobol):
+    """Array-RQMC (L'Ecuyer, Lécot and Tuffin, 2008), for a scalar state.
+
+    At each step the particle of rank i takes the normal quantile of i a / N + shift, folded by the tent
+    map. Each increment is normal, whatever the cloud, and together they move the cloud's law almost exactly.
+    Large clouds are sorted in groups, since a sort's cost grows faster than its gain.
+    """
+
+    keeps_identity = False
+    variance_rate = 1.0
+
+    def stretch(self, noises: int) -> float:
+        return 1.0
+
+    def slots(self, depth: loops.Count) -> loops.Count:
+        return 0
+
+    def begin(self, walk: Walk, bridge: Bridge) -> tuple[Bridge, Array]:
+        return bridge, jnp.ones(walk.source.size, float)
+
+    def increment(self, walk: Walk, bridge: Bridge, step: Array) -> tuple[Bridge, Array]:
+        source, group = walk.source, SORTED_GROUP
+        firsts = source.first + jnp.arange(0, source.size, group, dtype=_U)
+        label = (step + (1 << walk.depth)).astype(_U)
+        shifts = source.hardware.barrier(
+            mix(mix(mix(label ^ source.key_data[0]) + firsts) ^ source.key_data[1])
+        )
+        lattice = jnp.arange(group, dtype=_U) * _U(_LATTICE * 2**32 // group)
+        folded = 2 * jnp.abs(centred(lattice[None] + shifts[:, None])) - 1
+        return bridge, source.hardware.barrier(standard_normal(folded)).reshape(1, -1)
+
+    def arrange(self, states: Array, masses: Array) -> Array:
+        # Places that hold no particle are at the block's end, and stay there.
+        present = (masses > 0).reshape(states.shape)
+        groups = jnp.where(present, states, jnp.nan).reshape(-1, SORTED_GROUP)
+        return jnp.where(present, _ascending(groups).reshape(states.shape), states)
+
+
+SAMPLERS: dict[str, Sampler] = {"random": Random(), "sobol": Sobol(), "sorted": Sorted()}

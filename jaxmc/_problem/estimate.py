@@ -1,0 +1,76 @@
+"""What an engine returns."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmc._problem.plan import Plan
+
+
+class Levels(NamedTuple):
+    """The observable at the horizon, level by level, coarsest first.
+
+    A one-level method shows here its complete runs with fewer steps, which measure its bias. For an
+    array observable, each figure is of the entry where it is largest.
+
+    Attributes:
+        steps: time steps.
+        particles: particles in each replicate.
+        mean: the mean of the level's correction to the one before; on the first level, of the value.
+        variance: the variance of that for one particle.
+    """
+
+    steps: np.ndarray
+    particles: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+
+
+class Iterations(NamedTuple):
+    """The Picard iterations of the main run. A method that does not iterate has one.
+
+    Attributes:
+        value: the estimate after each iteration, before any extrapolation.
+        variance: the variance of each correction for one particle, by iteration and level of the plan.
+    """
+
+    value: np.ndarray
+    variance: np.ndarray
+
+
+class Diagnostics(NamedTuple):
+    """What an engine tells of its work. `Solution` describes the fields."""
+
+    plan: Plan
+    replicates: int
+    levels: Levels
+    iterations: Iterations
+    conditional: tuple[np.ndarray, np.ndarray] | None = None
+    """Under common noise: times, and the first systems' own paths by time, system and entry."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    """Values with their errors. Arrays are by time and entry, with the entries flattened."""
+
+    times: np.ndarray
+    """For a stationary state, those of the run and then infinity, where the value stands."""
+    path: np.ndarray
+    path_error: np.ndarray
+    allowed: np.ndarray
+    """The error allowed at each time that the tolerance covers."""
+    sources: dict[str, np.ndarray]
+    """The error of the last value, by source."""
+    degrees_of_freedom: int
+    """Of the estimated error, for Student's t."""
+    diagnostics: Diagnostics
+    cost: float = 0.0
+    shortfall: str = ""
+    """Why the tolerance was not met, if it was not."""
+    notes: tuple[str, ...] = ()
+
+    @property
+    def run_length(self) -> float:
+        """The last finite time."""
+        return float(self.times[np.isfinite(self.times)][-1])

@@ -1,0 +1,34 @@
+"""How the caller of `solve` wants it done."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxmc._errors import ModelError
+from jaxmc._jax.tracing.values import one_of
+from jaxmc._problem.plan import METHODS, SAMPLERS, SCHEMES, check_relaxation
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options:
+    """The numerical options of `solve`, checked."""
+
+    method: str = "auto"
+    sampler: str = "auto"
+    scheme: str = "auto"
+    extrapolate: bool = True
+    grid: bool = True
+    tamed: bool | None = None
+    relaxation: float = 0.5
+
+    def __post_init__(self) -> None:
+        checked: dict[str, object] = {"relaxation": check_relaxation(self.relaxation)}
+        for name, choices in (("method", METHODS), ("sampler", SAMPLERS), ("scheme", SCHEMES)):
+            one_of(getattr(self, name), ("auto", *choices), name)
+        for name in ("extrapolate", "grid", "tamed"):
+            switch = getattr(self, name)
+            if switch is not None or name != "tamed":
+                if not isinstance(switch, bool | np.bool_):
+                    raise ModelError(f"{name} must be True or False, not {switch!r}.")
+                checked[name] = bool(switch)
+        vars(self).update(checked)

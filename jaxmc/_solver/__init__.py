@@ -1,1 +1,0 @@
-"""On the host: measure, choose a plan, add replicates, stop."""
