@@ -214,20 +214,3 @@ def hierarchy_of(plan: Plan, count: int) -> list[Plan]:
         else:
             ladder.append(last.replace(steps=last.steps // 2))
     return ladder
-
-
-def counted_cost(plan: Plan, pairs: bool) -> float:
-    """Particle steps in one run, fine and coarse; with the direct sum, evaluations of the kernel.
-
-    A second-order step counts as two.
-    """
-    steps = np.array(level_steps(plan), dtype=float) * (1 + SCHEMES.index(plan.scheme))
-    counts = np.array(plan.particles, dtype=float)
-    work = counts @ np.concatenate([steps[:1], 1.5 * steps[1:]])
-    if not pairs:
-        return float(work.sum())
-    sources = 2 * counts.sum(1) - counts[:, 0]
-    if plan.method in ITERATED:
-        sources = np.concatenate([counts[0, :1], sources[:-1]])
-        sources = sources if plan.relaxation == 1 else sources.cumsum()
-    return float(work @ sources)

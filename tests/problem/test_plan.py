@@ -6,8 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxmc import ModelError, Plan
+from jaxmc._particles.methods.cost import counted_cost
 from jaxmc._problem import schedule
-from jaxmc._problem.plan import counted_cost, hierarchy_of
+from jaxmc._problem.plan import hierarchy_of
 
 quick = settings(max_examples=40, derandomize=True, database=None, deadline=None)
 
@@ -39,6 +40,7 @@ def test_the_papers_cost_and_the_counted_cost():
     classical = Plan("particles", steps=7, particles=10)
     assert classical.paper_cost(interacting=True) == counted_cost(classical, pairs=True) == 700
     assert classical.paper_cost(interacting=False) == counted_cost(classical, pairs=False) == 70
+    assert counted_cost(classical.replace(scheme="second-order"), pairs=False) == 140
 
 
 @quick

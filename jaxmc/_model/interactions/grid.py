@@ -68,6 +68,11 @@ class Grid:
         centre, scale, span = (tuple(field.tolist()) for field in (centre, scale, span))
         return cls(centre, scale, span, span)
 
+    @property
+    def break_even(self) -> int:
+        """About how many particles cost as much to summarise as the summary's own table does to fill."""
+        return 4096 if self.landmarks is None else 256
+
     def replace(self, **changes: Any) -> "Grid":
         return dataclasses.replace(self, **changes)
 

@@ -19,7 +19,7 @@ from jaxmc._model.interactions.base import Operators, Prepared
 from jaxmc._model.interactions.grid import Grid
 from jaxmc._model.interactions.summary import Summary, take
 from jaxmc._particles.design import FEWEST_REPLICATES, Job, power_of_two
-from jaxmc._particles.methods.block import Block, Mover, Particles, Tick, operators_of
+from jaxmc._particles.methods.block import Block, Particles, Stepper, TimeStep, operators_of
 from jaxmc._particles.problem import ParticleProblem
 from jaxmc._particles.running.batch import compile_job, in_working_precision
 from jaxmc._particles.scheme.keys import seeds
@@ -103,7 +103,7 @@ class RecordedHistory:
             method="particles",
             steps=power_of_two(steps),
             particles=min(count if problem.pairs(solved) else max(count, 1024), _MOST_PARTICLES),
-            sampler="sorted" if solved.sampler == "sorted" else "sobol",
+            sampler=solved.sampler if SAMPLERS[solved.sampler].low_discrepancy else "sobol",
         )
         problem = dataclasses.replace(problem, probe=MeanFieldSummaries(), question=question)
         runs = [
@@ -160,18 +160,18 @@ def _paths(
     times: Array,
 ) -> Float[Array, "times *state n"]:
     recorded, steps = _Recorded(hardware, equation, systems), len(times) - 1
-    mover = Mover(equation, recorded, SCHEMES[scheme], SAMPLERS["random"], tamed, jitter)
+    stepper = Stepper(equation, recorded, SCHEMES[scheme], SAMPLERS["random"], tamed, jitter)
     block = Block(Source(key_data, jnp.uint32(0), size, hardware), (steps - 1).bit_length(), size, 0)
 
     def advance(carry: tuple[Particles, Bridge], step: Array) -> tuple[tuple[Particles, Bridge], Array]:
         particles, bridge = carry
-        tick = Tick(step, times[step], times[step + 1] - times[step], jnp.zeros(0, float))
-        dw, bridge = mover.noise(block, bridge, tick)
-        for stage in mover.stages:
-            particles = mover.stage(stage, block, particles, dw, tick, recorded.at(times[step + stage]))
+        tick = TimeStep(step, times[step], times[step + 1] - times[step], jnp.zeros(0, float))
+        dw, bridge = stepper.noise(block, bridge, tick)
+        for stage in stepper.stages:
+            particles = stepper.stage(stage, block, particles, dw, tick, recorded.at(times[step + stage]))
         return (particles, bridge), particles.at.x
 
-    room = (mover.sampler.slots(block.depth), equation.traits.noises, size // LANES, LANES)
-    start = mover.start(block, jnp.zeros(room, float))
+    room = (stepper.sampler.slots(block.depth), equation.traits.noises, size // LANES, LANES)
+    start = stepper.start(block, jnp.zeros(room, float))
     later = jax.lax.scan(advance, start, jnp.arange(steps, dtype=jnp.int32))[1]
     return jnp.concatenate([start[0].at.x[None], later])

@@ -59,7 +59,7 @@ class Block(NamedTuple):
     """Its first slot among the bridge's nodes."""
 
 
-class Tick(NamedTuple):
+class TimeStep(NamedTuple):
     """One step of a cloud."""
 
     step: Array
@@ -78,7 +78,7 @@ def operators_of(equation: Equation, grid: Grid | None, hardware: Hardware) -> O
 
 
 @dataclasses.dataclass(frozen=True)
-class Mover:
+class Stepper:
     """An equation with a scheme and a sampler."""
 
     equation: Equation
@@ -164,14 +164,14 @@ class Mover:
             at=particles.at._replace(x=self.sampler.arrange(particles.at.x, particles.masses))
         )
 
-    def noise(self, block: Block, bridge: Bridge, tick: Tick) -> tuple[Float[Array, "r n"], Bridge]:
+    def noise(self, block: Block, bridge: Bridge, tick: TimeStep) -> tuple[Float[Array, "r n"], Bridge]:
         """The Brownian increments of a step."""
         if not self.equation.traits.noises:
             return jnp.zeros((0, block.source.size), float), bridge
         bridge, unit = self.sampler.increment(self._walk(block), bridge, tick.step)
         return jnp.sqrt(tick.h) * unit, bridge
 
-    def _time(self, stage: int, block: Block, tick: Tick) -> Array:
+    def _time(self, stage: int, block: Block, tick: TimeStep) -> Array:
         """The step's start and then its end; or a random time within it, and then its mirror image."""
         if not self.jitter:
             return tick.t + stage * tick.h
@@ -194,7 +194,7 @@ class Mover:
         return old._replace(at=end._replace(x=move.end), marks=marks, losses=losses)
 
     def stage(
-        self, stage: int, block: Block, old: Particles, dw: Array, tick: Tick, field: list[Prepared]
+        self, stage: int, block: Block, old: Particles, dw: Array, tick: TimeStep, field: list[Prepared]
     ) -> Particles:
         """One stage under a prepared field. The events follow the last."""
         source, is_last = block.source, stage == self.stages[-1]

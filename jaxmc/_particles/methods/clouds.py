@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from jaxmc._model.equation import Equation
 from jaxmc._model.interactions.base import Cloud, Prepared
 from jaxmc._model.interactions.summary import Summary, empty_sum, take
-from jaxmc._particles.methods.block import Block, Mover, Particles, Tick, operators_of
+from jaxmc._particles.methods.block import Block, Particles, Stepper, TimeStep, operators_of
 from jaxmc._particles.methods.layout import Layout, Sizes
 from jaxmc._particles.scheme.keys import Seed, stream
 from jaxmc._particles.scheme.loops import Count, is_fixed
@@ -61,7 +61,7 @@ class Clouds:
         )
         self.equation = equation.with_series() if self.hardware.tuning.on_cpu else equation
         self.operators = operators_of(self.equation, sizes.grid, self.hardware)
-        self.mover = Mover(
+        self.stepper = Stepper(
             self.equation,
             self.operators,
             SCHEMES[layout.scheme],
@@ -90,15 +90,15 @@ class Clouds:
     def time(self, finest_step: Count) -> Array:
         return self.sizes.time(finest_step, self.finest_steps)[0]
 
-    def tick(self, grid: Count, step: Count) -> Tick:
+    def tick(self, grid: Count, step: Count) -> TimeStep:
         step, noises = jnp.asarray(step, jnp.int32), self.equation.traits.common_noises
         t, h = self.sizes.time(step, self.sizes.steps << grid)
         if not noises:
-            return Tick(step, t, h, jnp.zeros(0, float))
-        unit = self.mover.sampler.common(
+            return TimeStep(step, t, h, jnp.zeros(0, float))
+        unit = self.stepper.sampler.common(
             self.seed.common, self.seed.path, noises, self.sizes.depth + grid, step
         )
-        return Tick(step, t, h, jnp.sqrt(h) * unit)
+        return TimeStep(step, t, h, jnp.sqrt(h) * unit)
 
     def record_at(self, cloud: Index, step: Count) -> tuple[Array, Array]:
         """Whether a cloud records at a step of its own, and in which row. If not, it is the last row."""
@@ -117,7 +117,7 @@ class Clouds:
         sizes, before = self.sizes, index * self.layout.block
         key_data = stream(self.seed.key_data, cloud.iteration + 1, cloud.level)
         first = jnp.asarray(_entry(sizes.firsts, cloud) + before).astype(jnp.uint32)
-        offset = row * self.mover.sampler.slots(sizes.depth + self.levels - 1)
+        offset = row * self.stepper.sampler.slots(sizes.depth + self.levels - 1)
         source = Source(key_data, first, self.layout.block, self.hardware)
         return Block(source, sizes.depth + cloud.grid, self.particles_in(cloud) - before, offset)
 
@@ -126,7 +126,7 @@ class Clouds:
         return row if self.layout.sides == 1 else 2 * row + (step & 1)
 
     def empty_bridge(self, rows: int) -> Bridge:
-        slots = rows * self.mover.sampler.slots(self.layout.depth)
+        slots = rows * self.stepper.sampler.slots(self.layout.depth)
         return jnp.zeros((slots, self.equation.traits.noises, self.layout.block // LANES, LANES), float)
 
     def _recomputed(self, function: Callable[..., Result]) -> Callable[..., Result]:
@@ -137,11 +137,11 @@ class Clouds:
         return jax.checkpoint(function, prevent_cse=False, policy=policy)
 
     def move(
-        self, stage: int, block: Block, old: Particles, bridge: Bridge, tick: Tick, field: Field
+        self, stage: int, block: Block, old: Particles, bridge: Bridge, tick: TimeStep, field: Field
     ) -> tuple[Particles, Bridge]:
         """One stage of a step."""
-        dw, bridge = (old.dw, bridge) if stage else self.mover.noise(block, bridge, tick)
-        return self._recomputed(functools.partial(self.mover.stage, stage, block))(
+        dw, bridge = (old.dw, bridge) if stage else self.stepper.noise(block, bridge, tick)
+        return self._recomputed(functools.partial(self.stepper.stage, stage, block))(
             old, dw, tick, field
         ), bridge
 
@@ -154,7 +154,7 @@ class Clouds:
         return jax.vmap(self.operators.evaluate, (axes, -1), -1)(dealt, states)
 
     def observed(self, t: Array, states: Array, field: Field) -> Float[Array, "entries n"]:
-        observable = self.mover.each(self.equation.observable, (None, -1, -1, None))
+        observable = self.stepper.each(self.equation.observable, (None, -1, -1, None))
         return observable(t, states, self.mean_fields(states, field), self.equation.params)
 
     def record(self, cloud: Cloud, field: Field) -> Record:
@@ -170,7 +170,7 @@ class Clouds:
         """Empty sums of summaries and of records."""
 
         def empty() -> tuple[list[Summary], Record]:
-            cloud = take(self.mover.room(1, self.layout.block), 0).cloud(jnp.zeros((), float))
+            cloud = take(self.stepper.room(1, self.layout.block), 0).cloud(jnp.zeros((), float))
             summaries = empty_sum(self.operators.summarise(cloud), self.layout.slots)
             record = self.record(cloud, self.operators.prepare(summaries, cloud.t))
             return summaries, empty_sum(record, self.layout.slots)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Int
 
 from jaxmc._model.interactions.summary import Summary, blend, put, put_at, take, total, zeros
 from jaxmc._particles.methods.clouds import Clouds, Field, Index
-from jaxmc._particles.methods.outcome import Outcome, Peaks, outcome_of
+from jaxmc._particles.methods.outcome import Outcome, Peaks, no_peaks, outcome_of, peaks_after
 from jaxmc._particles.methods.pool import Held, Pool
 from jaxmc._particles.scheme import loops
 from jaxmc._particles.scheme.loops import Count
@@ -82,17 +82,19 @@ def run_coupled(clouds: Clouds, workspace: Held | None = None) -> Outcome:
 
     def advance(grid: Count, step: Array, field: Field, sweep: _Sweep) -> _Sweep:
         on_grid = (2 * grid, loops.least(2 * grid + 2, clouds.count))
-        for stage in clouds.mover.stages:
+        for stage in clouds.stepper.stages:
             field = look_ahead(grid, step, sweep) if stage else field
             sweep = loops.unrolled(*on_grid, functools.partial(move, step, stage, field), sweep)
-        return sweep._replace(peaks=sweep.peaks.after(clouds, take(sweep.latest.after, 2 * grid), grid, step))
+        return sweep._replace(
+            peaks=peaks_after(clouds, sweep.peaks, take(sweep.latest.after, 2 * grid), grid, step)
+        )
 
     latest = _Latest(zeros(no_summaries, pool.room), zeros(no_summaries, pool.room), 0 * numbers)
     sweep = _Sweep(
         workspace or pool.empty(),
         latest,
         zeros(no_record, pool.room, clouds.layout.records + 2),
-        Peaks.none(clouds),
+        no_peaks(clouds),
     )
     sweep = loops.unrolled(0, clouds.count, start, sweep)
     sweep = loops.march_grids(clouds.finest_steps, clouds.levels, look, advance, sweep)

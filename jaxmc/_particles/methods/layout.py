@@ -15,7 +15,7 @@ from jaxmc._model.interactions.base import sums_pairs
 from jaxmc._model.interactions.grid import Grid
 from jaxmc._model.interactions.summary import take
 from jaxmc._particles.scheme.loops import Count
-from jaxmc._particles.scheme.samplers import SORTED_GROUP
+from jaxmc._particles.scheme.samplers import SAMPLERS
 from jaxmc._particles.scheme.sobol import LANES
 from jaxmc._problem.plan import ITERATED, MULTILEVEL, Plan, averaged_iterations, level_steps
 from jaxmc._problem.questions import RECORDS
@@ -150,7 +150,7 @@ def _largest_block(plan: Plan, equation: Equation, hardware: Hardware) -> int:
 def fixed_layout(plan: Plan, equation: Equation, hardware: Hardware, block: int | None = None) -> Layout:
     """The layout that fits one plan exactly."""
     if block is None:
-        unit = SORTED_GROUP if plan.sampler == "sorted" else LANES
+        unit = SAMPLERS[plan.sampler].group or LANES
         most, largest = max(map(max, plan.particles)), _largest_block(plan, equation, hardware)
         pieces = range(
             -(-most // largest), -(-most // largest) + (256 if hardware.tuning.on_cpu else _PIECES)
@@ -184,10 +184,8 @@ def _round_up(needed: int, least: int, factor: int) -> int:
 
 
 def first_block(plan: Plan) -> int:
-    """The block of a small system. Each block pays for a table, and each particle for landmarks."""
-    if plan.sampler == "sorted":
-        return SORTED_GROUP
-    return 1024 if plan.grid is None else 4096 if plan.grid.landmarks is None else 256
+    """The particles in a block of a small system: enough to outweigh the work that each block costs."""
+    return SAMPLERS[plan.sampler].group or (plan.grid.break_even if plan.grid else 1024)
 
 
 def _small_cloud(equation: Equation) -> int:
@@ -201,8 +199,8 @@ def _roomy_block(plan: Plan, equation: Equation, hardware: Hardware, small: bool
         most = -(-most // (_PIECES if plan.levels > 1 else 1))
         # Past the size that fills the device, empty places cost time and memory.
         return _round_up(most, *((256, 4) if small else (4096, 8) if most <= _FULL else (_FULL, 2)))
-    if small or plan.sampler == "sorted":
-        choices = [256]
+    if (group := SAMPLERS[plan.sampler].group) or small:
+        choices = [group or 256]
     elif plan.method != "particles":
         choices = [256, 2048]
     else:

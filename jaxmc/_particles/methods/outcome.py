@@ -14,51 +14,30 @@ from jaxmc._particles.scheme.probes import Record
 SAMPLE = 256
 """How many final states `solve` looks at closely."""
 
-
-class LevelStatistics(NamedTuple):
-    """The observable at the horizon, over the first particles of each level.
-
-    For an array observable, each is of the entry where it is largest.
-    """
-
-    mean: Float[Array, "... levels"]
-    """Of the correction, P(fine) - P(coarse); on level 0, of P."""
-    variance: Float[Array, "... levels"]
+Peaks = list[Float[Array, "2"] | None]
+"""For each interaction that can turn singular, its largest concentration and the time at which it came."""
 
 
-class Peaks(NamedTuple):
-    """For each interaction that can turn singular: its largest concentration on the finest grid, and when."""
+def no_peaks(clouds: Clouds) -> Peaks:
+    return [None if one.singularity is None else jnp.zeros(2, float) for one in clouds.equation.interactions]
 
-    found: list[Float[Array, "2"] | None]
 
-    @classmethod
-    def none(cls, clouds: Clouds) -> "Peaks":
-        return cls(
-            [None if one.singularity is None else jnp.zeros(2, float) for one in clouds.equation.interactions]
-        )
+def peaks_after(clouds: Clouds, peaks: Peaks, summaries: list[Summary], level: Count, step: Count) -> Peaks:
+    """The peaks so far, given the summaries after one more step. Only the finest level's steps count."""
+    t, h = clouds.sizes.time(step, clouds.sizes.steps << level)
+    return [
+        old
+        if share is None or old is None
+        else jnp.where((level == clouds.levels - 1) & (share > old[0]), jnp.stack([share, t]), old)
+        for old, share in zip(peaks, clouds.operators.concentrations(summaries, h), strict=True)
+    ]
 
-    @classmethod
-    def over(cls, clouds: Clouds, measure: list[Summary]) -> "Peaks":
-        """From the measure at each finest step."""
-        steps = jnp.arange(clouds.layout.steps, dtype=jnp.int32)
-        each = jax.vmap(lambda k: cls.none(clouds).after(clouds, take(measure, k + 1), clouds.levels - 1, k))(
-            steps
-        )
-        return jax.tree.map(
-            lambda found: found[jnp.where(steps < clouds.finest_steps, found[:, 0], 0).argmax()], each
-        )
 
-    def after(self, clouds: Clouds, summaries: list[Summary], grid: Count, step: Count) -> "Peaks":
-        t, h = clouds.sizes.time(step, clouds.sizes.steps << grid)
-        shares = clouds.operators.concentrations(summaries, h)
-        return Peaks(
-            [
-                old
-                if share is None or old is None
-                else jnp.where((grid == clouds.levels - 1) & (share > old[0]), jnp.stack([share, t]), old)
-                for old, share in zip(self.found, shares, strict=True)
-            ]
-        )
+def peaks_of(clouds: Clouds, measure: list[Summary]) -> Peaks:
+    """The peaks of a measure that is given at each finest step."""
+    steps, none = jnp.arange(clouds.layout.steps, dtype=jnp.int32), no_peaks(clouds)
+    each = jax.vmap(lambda k: peaks_after(clouds, none, take(measure, k + 1), clouds.levels - 1, k))(steps)
+    return jax.tree.map(lambda one: one[jnp.where(steps < clouds.finest_steps, one[:, 0], 0).argmax()], each)  # type: ignore[no-any-return]
 
 
 class Sample(NamedTuple):
@@ -76,8 +55,9 @@ class Outcome(NamedTuple):
     """At each recorded time."""
     by_iteration: Record
     """At the horizon, after each iteration."""
-    statistics: LevelStatistics
-    """By iteration and level."""
+    level_means: Float[Array, "iterations levels"]
+    """The mean of each level's correction P(fine) - P(coarse), or on level 0 of the observable P itself."""
+    level_variances: Float[Array, "iterations levels"]
     sample: Sample
     peaks: Peaks
     finite: Bool[Array, ""]
@@ -86,12 +66,12 @@ class Outcome(NamedTuple):
     """Buffers that the next replicate can take over, which spares it clearing its own."""
 
 
-def _level(values: Float[Array, "entries n"], masses: Float[Array, " n"]) -> LevelStatistics:
+def _level(values: Float[Array, "entries n"], masses: Float[Array, " n"]) -> tuple[Array, Array]:
     used, share = (masses > 0).sum().astype(float), (masses / jnp.maximum(masses.sum(), 1e-30))[None]
     mean = jnp.where(share > 0, share * values, 0).sum(1)
     squares = jnp.where(share > 0, share * jnp.square(values - mean[:, None]), 0).sum(1)
     largest = jnp.where(mean.max() < -mean.min(), mean.min(), mean.max())
-    return LevelStatistics(largest, squares.max() * used / jnp.maximum(used - 1, 1))
+    return largest, squares.max() * used / jnp.maximum(used - 1, 1)
 
 
 def outcome_of(
@@ -108,7 +88,7 @@ def outcome_of(
     size = masses.shape[-1] if is_fixed(clouds.sizes.levels) else min(SAMPLE, masses.shape[-1])
 
     def sampled(array: Array) -> Array:
-        if clouds.mover.sampler.keeps_identity:
+        if clouds.stepper.sampler.keeps_identity:
             return array[..., :size]
         # The first particles of a sorted block are its lowest.
         return array[..., masses.shape[-1] // size // 2 :: masses.shape[-1] // size]
@@ -122,5 +102,5 @@ def outcome_of(
     last = take(path, clouds.finest_steps >> clouds.sizes.sparsity)
     by_iteration, statistics = jax.tree.map(lambda array: array[None], (last, statistics))
     return Outcome(
-        jax.tree.map(lambda array: array[:-1], path), by_iteration, statistics, sample, peaks, finite
+        jax.tree.map(lambda array: array[:-1], path), by_iteration, *statistics, sample, peaks, finite
     )

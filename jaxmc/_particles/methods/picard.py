@@ -11,12 +11,14 @@ from jaxtyping import Array
 
 from jaxmc._model.interactions.summary import Summary, add, blend, put, take, zeros
 from jaxmc._particles.methods.clouds import Clouds, Field, Index
-from jaxmc._particles.methods.outcome import Outcome, Peaks, outcome_of
+from jaxmc._particles.methods.outcome import Outcome, outcome_of, peaks_of
 from jaxmc._particles.methods.streaming import first_guess, run_cloud
 from jaxmc._particles.scheme import loops
 from jaxmc._particles.scheme.loops import Count
 from jaxmc._particles.scheme.measure import on_finest_grid
 from jaxmc._particles.scheme.probes import Record
+
+_BY_ITERATION = ("by_iteration", "level_means", "level_variances")
 
 
 class _Pass(NamedTuple):
@@ -45,13 +47,13 @@ def _multilevel_pass(clouds: Clouds, iteration: Count, frozen: Field) -> tuple[l
             finite=done.finite & run.finite,
         )
 
-    room = clouds.mover.room(2 * layout.levels - 1, layout.block)
+    room = clouds.stepper.room(2 * layout.levels - 1, layout.block)
     row = jnp.asarray((iteration + 1) % layout.generations * layout.blocks, jnp.int32)
     empty = (zeros(no_summaries, layout.steps + 1), zeros(no_record, layout.records + 2))
     done = loops.unrolled(
         0, clouds.count, add_cloud, _Pass(*empty, (room.at.x, room.masses), row, jnp.array(True))
     )
-    peaks = Peaks.over(clouds, done.measure)
+    peaks = peaks_of(clouds, done.measure)
     return done.measure, outcome_of(
         clouds, done.path, *done.ends, take(frozen, clouds.finest_steps), peaks, done.finite
     )
@@ -78,13 +80,14 @@ def run_picard(clouds: Clouds) -> Outcome:
                 jax.tree.map(lambda old: jnp.where(share < 1, old, 0), so_far.path), outcome.path, share
             ),
             by_iteration=put(so_far.by_iteration, iteration, outcome.by_iteration),
-            statistics=put(so_far.statistics, iteration, outcome.statistics),
+            level_means=put(so_far.level_means, iteration, outcome.level_means),
+            level_variances=put(so_far.level_variances, iteration, outcome.level_variances),
             finite=so_far.finite & outcome.finite,
         )
 
     guess = first_guess(clouds, times)
     blank = zeros(picard_map.eval_shape(jnp.int32(0), guess)[1])
-    by_iteration, statistics = zeros(take((blank.by_iteration, blank.statistics), 0), layout.iterations)
-    blank = blank._replace(by_iteration=by_iteration, statistics=statistics, finite=jnp.array(True))
+    tables = {name: zeros(take(getattr(blank, name), 0), layout.iterations) for name in _BY_ITERATION}
+    blank = blank._replace(**tables, finite=jnp.array(True))
     first, stop = (int(n) if loops.is_fixed(n) else n for n in (sizes.skipped, sizes.iterations))
     return jax.lax.fori_loop(first, stop, iterate, (guess, blank))[1]

@@ -46,7 +46,7 @@ class Pool:
 
     def empty(self) -> Held:
         layout = self.clouds.layout
-        particles = self.clouds.mover.room(layout.blocks, layout.block)
+        particles = self.clouds.stepper.room(layout.blocks, layout.block)
         return Held(particles, self.clouds.empty_bridge(layout.blocks), jnp.zeros(self.room, float))
 
     def _over(
@@ -89,7 +89,7 @@ class Pool:
         clouds, t = self.clouds, self.clouds.time(0)
 
         def work(block: Block, _: Particles, bridge: Bridge) -> tuple[Particles, Bridge, tuple]:
-            new, bridge = clouds.mover.start(block, bridge)
+            new, bridge = clouds.stepper.start(block, bridge)
             return new, bridge, (clouds.summarise(new.cloud(t)), Summary(new.masses.sum()))
 
         held, (summaries, whole) = self._over(

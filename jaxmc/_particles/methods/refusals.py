@@ -1,33 +1,20 @@
 """The pairs of features that do not go together, each with its reason."""
 
-import math
-
 import jax
 import numpy as np
 
 from jaxmc._errors import ModelError
 from jaxmc._model.equation import Equation
+from jaxmc._particles.scheme.samplers import SAMPLERS
 from jaxmc._problem.plan import MULTILEVEL
 
 _STRAY = 0.01
 
 
-def against_sorting(equation: Equation, method: str) -> str:
-    """Why sorted noise cannot serve, if it cannot."""
-    traits = equation.traits
-    if math.prod(traits.state) > 1 or traits.noises != 1:
-        return "needs a scalar state that one Brownian motion drives"
-    if method in MULTILEVEL:
-        return f"gives runs with different steps different paths, and {method} subtracts them path by path"
-    if any(event.clocks for event in equation.events):
-        return "moves states between particles, and under Absorb, Reset or Jumps each particle has a clock"
-    return ""
-
-
 def refusal(equation: Equation, method: str, sampler: str, grid: bool = True) -> str:
     """Why these options cannot run this equation, and what to change; or "" if they can."""
-    if sampler == "sorted" and (reason := against_sorting(equation, method)):
-        return f'sampler="sorted" {reason}. Use sampler="sobol".'
+    if sampler != "auto" and (reason := SAMPLERS[sampler].refusal(equation, method)):
+        return f'sampler="{sampler}" {reason}. Use sampler="sobol".'
     for one in equation.interactions:
         if one.needs_probability and method in MULTILEVEL:
             return (

@@ -20,9 +20,9 @@ from jaxmc._model.freezing import freeze
 from jaxmc._model.interactions.summary import take
 from jaxmc._model.model import Model, Observable
 from jaxmc._particles.methods.clouds import Clouds, Index
+from jaxmc._particles.methods.cost import check_memory
 from jaxmc._particles.methods.coupled import run_coupled
 from jaxmc._particles.methods.layout import fixed_layout, sizes_of
-from jaxmc._particles.methods.memory import check_memory
 from jaxmc._particles.methods.outcome import Outcome
 from jaxmc._particles.methods.picard import run_picard
 from jaxmc._particles.methods.pool import Held
@@ -89,8 +89,8 @@ def run_plan(equation: Equation, key_data: KeyData, plan: Plan, hardware: Hardwa
         times=equation.horizon * jnp.asarray(time_shares(plan, plan.finest_steps + 1), float),
         finite=finite,
         iteration_values=unpack(outcomes[0].by_iteration.mass),
-        level_means=outcomes[0].statistics.mean,
-        level_variances=outcomes[0].statistics.variance,
+        level_means=outcomes[0].level_means,
+        level_variances=outcomes[0].level_variances,
     )
 
 
@@ -102,7 +102,7 @@ def _outside(equation: Equation, hardware: Hardware) -> Float[Array, " events"]:
     )
     layout = fixed_layout(plan, equation, hardware)
     clouds = Clouds(equation, Expectation(), layout, sizes_of(plan, layout, np.arange(2.0)), take(seed, 0))
-    return clouds.mover.outside(clouds.mover.drawn(clouds.block(Index(0, 0), 0))[0])
+    return clouds.stepper.outside(clouds.stepper.drawn(clouds.block(Index(0, 0), 0))[0])
 
 
 def simulate(model: Model, observable: Observable | None, plan: Plan, key: Any) -> Run:

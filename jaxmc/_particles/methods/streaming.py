@@ -50,12 +50,12 @@ def first_guess(clouds: Clouds, times: Array) -> list[Summary]:
 
         def at(t: Array, running: list[Summary]) -> list[Summary]:
             if equation.guess is None:
-                states = clouds.mover.drawn(block)[0]
+                states = clouds.stepper.drawn(block)[0]
             else:
                 states = jax.vmap(equation.guess, (0, None, None), -1)(
-                    clouds.mover.keys(block), t, equation.params
+                    clouds.stepper.keys(block), t, equation.params
                 )
-            part = clouds.summarise(Cloud(t, states, clouds.mover.present(block)))
+            part = clouds.summarise(Cloud(t, states, clouds.stepper.present(block)))
             return accumulate(running, part, clouds.slot(index, 0))
 
         return jax.vmap(at)(horizon * jnp.linspace(0, 1, _GUESSES + 1), running)
@@ -89,13 +89,13 @@ def _run_block(clouds: Clouds, cloud: Index, index: Count, row: Count, frozen: F
 
     def advance(step: Array, carry: tuple[Particles, Bridge, tuple]) -> tuple[Particles, Bridge, tuple]:
         (particles, bridge, sums), tick = carry, clouds.tick(cloud.grid, step)
-        for stage in clouds.mover.stages:
+        for stage in clouds.stepper.stages:
             particles, bridge = clouds.move(
                 stage, block, particles, bridge, tick, take(frozen, (step + stage) << gap)
             )
         return particles, bridge, note(step + 1, particles, sums)
 
-    particles, bridge = clouds.mover.start(block, clouds.empty_bridge(1))
+    particles, bridge = clouds.stepper.start(block, clouds.empty_bridge(1))
     carry = (particles, bridge, note(0, particles, sums))
     return loops.march(clouds.sizes.steps << cloud.grid, advance, carry)[::2]
 
@@ -111,7 +111,7 @@ def run_cloud(clouds: Clouds, cloud: Index, frozen: Field, row: Count) -> Histor
         mass = accumulate_exactly(whole, lost, Summary(last.masses.sum()), 0)
         return sums, first, mass, finite & jnp.isfinite(last.at.x).all()
 
-    blocks, room = clouds.blocks_in(cloud), take(clouds.mover.room(1, layout.block), 0)
+    blocks, room = clouds.blocks_in(cloud), take(clouds.stepper.room(1, layout.block), 0)
     most = -(-sizes.counts[:, cloud.level].max() // layout.block) if loops.is_fixed(sizes.levels) else blocks
     sums = ((zeros(no_summaries, layout.steps + 1),) * 2, (zeros(no_record, layout.records + 2),) * 2)
     start = (sums, (room.at.x, room.masses), (Summary(jnp.zeros((), float)),) * 2, jnp.array(True))

@@ -8,11 +8,11 @@ from jaxmc._model.interactions.grid import Grid
 from jaxmc._particles.accuracy.biases import offers_grid, on_grid
 from jaxmc._particles.design import FEWEST_PARTICLES, Design
 from jaxmc._particles.methods.layout import WIDE, first_block, width
-from jaxmc._particles.methods.refusals import against_sorting
 from jaxmc._particles.planning.stability import Stabiliser
 from jaxmc._particles.problem import ParticleProblem
 from jaxmc._particles.running.batch import compile_job
 from jaxmc._particles.running.pilot import SNAPSHOTS, misfit_program
+from jaxmc._particles.scheme.samplers import SAMPLERS
 from jaxmc._particles.scheme.steps import SCHEMES, noise_reads_state
 from jaxmc._problem.extrapolation import AssumedOrder
 from jaxmc._problem.options import Options
@@ -46,7 +46,7 @@ def _sampler(problem: ParticleProblem, options: Options, method: str) -> str:
         return options.sampler
     endless = isinstance(problem.question, Stationary)
     pays = method == "particles" and endless and problem.equation.statistic is not None
-    return "sorted" if pays and not against_sorting(problem.equation, method) else "sobol"
+    return "sorted" if pays and not SAMPLERS["sorted"].refusal(problem.equation, method) else "sobol"
 
 
 def _sized(problem: ParticleProblem, design: Design) -> Design:

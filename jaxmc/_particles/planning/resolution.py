@@ -104,7 +104,7 @@ def _past_collapse(runs: Runs, index: int) -> Design | tuple[float, float] | Non
 
     def peak(grid: Grid, steps: int) -> tuple[float, float]:
         job = rung.varied(grid=grid, steps=steps, particles=_WATCHED_PARTICLES, method="particles")
-        found = compile_job(problem, job)(0, 1).outcomes.peaks.found[index]
+        found = compile_job(problem, job)(0, 1).outcomes.peaks[index]
         assert found is not None
         return tuple(found[0])
 

@@ -14,8 +14,8 @@ from jaxmc._model.equation import Equation
 from jaxmc._model.interactions.summary import put, take, zeros
 from jaxmc._particles.design import FEWEST_REPLICATES, Job
 from jaxmc._particles.methods.clouds import Clouds
+from jaxmc._particles.methods.cost import check_memory
 from jaxmc._particles.methods.layout import Layout, Sizes, roomy_layout, sizes_of
-from jaxmc._particles.methods.memory import check_memory
 from jaxmc._particles.methods.outcome import Outcome
 from jaxmc._particles.methods.pool import Held, Pool
 from jaxmc._particles.methods.simulate import run_engine

@@ -9,11 +9,10 @@ from typing import NamedTuple
 
 from jaxmc._jax.devices.programs import threads
 from jaxmc._particles.design import Job
-from jaxmc._particles.methods.memory import bytes_needed
+from jaxmc._particles.methods.cost import bytes_needed, counted_cost
 from jaxmc._particles.problem import ParticleProblem
 from jaxmc._particles.running.batch import Batch, compile_job, layout_of, room
 from jaxmc._particles.running.tally import Tally
-from jaxmc._problem.plan import counted_cost
 
 _COST_OF_A_CALL = 2**24
 """On a CPU, calls stay about this short, so that progress, a deadline and Ctrl-C are seen soon."""

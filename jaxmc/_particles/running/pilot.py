@@ -17,7 +17,7 @@ from jaxmc._model.initial import standard_normal
 from jaxmc._model.interactions.base import Cloud, Operators, Prepared
 from jaxmc._model.interactions.grid import Grid
 from jaxmc._model.interactions.summary import accumulate, empty_sum, put
-from jaxmc._particles.methods.block import Block, Mover, Particles, Tick, operators_of
+from jaxmc._particles.methods.block import Block, Particles, Stepper, TimeStep, operators_of
 from jaxmc._particles.problem import ParticleProblem
 from jaxmc._particles.running.batch import in_working_precision
 from jaxmc._particles.scheme.keys import Seed, seeds
@@ -54,9 +54,9 @@ def _field(operators: Operators, cloud: Cloud) -> list[Prepared]:
     return operators.prepare(accumulate(empty_sum(summaries, 1), summaries, 0), cloud.t)
 
 
-def _examined(mover: Mover, field: list[Prepared], tick: Tick, x: Array) -> tuple[Array, Array]:
+def _examined(stepper: Stepper, field: list[Prepared], tick: TimeStep, x: Array) -> tuple[Array, Array]:
     """One particle's hλ, and its faults."""
-    equation, mean_field = mover.equation, functools.partial(mover.operators.evaluate, field)
+    equation, mean_field = stepper.equation, functools.partial(stepper.operators.evaluate, field)
     step = Step(equation, mean_field, tick.t, tick.h, tick.common, tick.common, tick.common, tamed=False)
     m = mean_field(x)
     b = step.drift(x, m)
@@ -71,7 +71,7 @@ def _examined(mover: Mover, field: list[Prepared], tick: Tick, x: Array) -> tupl
 
 def _pilot(hardware: Hardware, equation: Equation, seed: Seed, steps: Array, horizon: Array) -> Pilot:
     sampler, operators, traits = SAMPLERS["random"], operators_of(equation, None, hardware), equation.traits
-    mover = Mover(equation, operators, SCHEMES["euler"], SAMPLERS["sobol"], tamed=True, jitter=False)
+    stepper = Stepper(equation, operators, SCHEMES["euler"], SAMPLERS["sobol"], tamed=True, jitter=False)
     block = Block(Source(seed.key_data, jnp.uint32(0), _PARTICLES, hardware), 24, _PARTICLES, 0)
     h = horizon / steps.astype(float)
 
@@ -81,10 +81,10 @@ def _pilot(hardware: Hardware, equation: Equation, seed: Seed, steps: Array, hor
     def advance(carry: tuple[Pilot, Particles]) -> tuple[Pilot, Particles]:
         (seen, old), count = carry, traits.noises + traits.common_noises
         dw = jnp.sqrt(h) * standard_normal(sampler.uniform(block.source, seen.reached * count, count))
-        tick = Tick(seen.reached, h * seen.reached.astype(float), h, dw[traits.noises :, 0])
+        tick = TimeStep(seen.reached, h * seen.reached.astype(float), h, dw[traits.noises :, 0])
         field = _field(operators, old.cloud(tick.t))
-        rates, faults = jax.vmap(functools.partial(_examined, mover, field, tick), -1, -1)(old.at.x)
-        new = mover.stage(0, block, old, dw[: traits.noises], tick, field)
+        rates, faults = jax.vmap(functools.partial(_examined, stepper, field, tick), -1, -1)(old.at.x)
+        new = stepper.stage(0, block, old, dw[: traits.noises], tick, field)
         broken = ~jnp.isfinite(rows(new.at.x)).all(1)
         unexplained = (np.arange(len(FUNCTIONS)) == (4 if any(e.turn == 0 for e in equation.events) else 1))[
             :, None
@@ -95,9 +95,9 @@ def _pilot(hardware: Hardware, equation: Equation, seed: Seed, steps: Array, hor
         reached = seen.reached + (~broken.any()).astype(jnp.int32)
         return Pilot(clouds, stiffnesses, reached, faults, jnp.moveaxis(x, -1, 0), seen.outside), new
 
-    states, clocks = mover.drawn(block)
-    outside = mover.outside(states)
-    first = mover.begun(states, clocks)
+    states, clocks = stepper.drawn(block)
+    outside = stepper.outside(states)
+    first = stepper.begun(states, clocks)
     clouds, stiffnesses = (
         jnp.tile(rows(first.at.x)[None], (SNAPSHOTS + 1, 1, 1)),
         jnp.zeros((SNAPSHOTS, _PARTICLES)),

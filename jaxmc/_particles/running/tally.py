@@ -33,7 +33,7 @@ class Tally:
         count, paths = len(outcomes.finite), outcomes.path[:, : self.times]
         if not self.count:
             self._looks, self._paths = batch.looks, np.zeros((GROUPS, *paths.shape[1:]))
-            self._peaks = [np.zeros(2)] * len(outcomes.peaks.found)
+            self._peaks = [np.zeros(2)] * len(outcomes.peaks)
             self.first_paths = paths[:0]
         if len(self.first_paths) < 16:
             self.first_paths = np.concatenate([self.first_paths, paths])[:16]
@@ -47,9 +47,10 @@ class Tally:
         self.count += count
         self._peaks = [
             old if new is None else old + np.asarray(new).sum(0)
-            for old, new in zip(self._peaks, outcomes.peaks.found, strict=True)
+            for old, new in zip(self._peaks, outcomes.peaks, strict=True)
         ]
-        parts = (outcomes.by_iteration, *(table[..., : plan.levels] for table in outcomes.statistics))
+        tables = (outcomes.level_means, outcomes.level_variances)
+        parts = (outcomes.by_iteration, *(table[..., : plan.levels] for table in tables))
         sums = (part[:, : plan.iterations].sum(0, dtype=float) for part in parts)
         self._diagnostics = [old + new for old, new in zip(self._diagnostics, sums, strict=True)]
 

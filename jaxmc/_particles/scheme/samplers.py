@@ -11,10 +11,12 @@ from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from jaxmc._jax.devices.hardware import Hardware
 from jaxmc._jax.keys import KeyData, centred, mix, threefry
+from jaxmc._model.equation import Equation
 from jaxmc._model.initial import standard_normal
 from jaxmc._model.interactions.summary import put, put_at, take
 from jaxmc._particles.scheme import loops
 from jaxmc._particles.scheme.sobol import LANES, scrambled, sobol_points
+from jaxmc._problem.plan import MULTILEVEL
 
 Bridge = Float[Array, "slots r rows lanes"]
 """Values of Brownian paths that are still to be passed."""
@@ -25,8 +27,6 @@ _MOST_STRETCHED = 4
 _DEEPEST = 24
 _LATTICE = 99
 """Its ratio to the group's size has a continued fraction of small terms, so the lattice is even."""
-
-SORTED_GROUP = 256
 
 
 class Source(NamedTuple):
@@ -65,6 +65,14 @@ class Sampler(abc.ABC):
     """Whether a particle keeps its place in its block, so that runs on one key share their paths."""
     variance_rate = 1.0
     """Variance is expected to fall as N^-rate. Where it does better, the solver's next stage sees it."""
+    low_discrepancy = False
+    """Whether its points are spread more evenly than independent ones."""
+    group = 0
+    """If not 0, particles take their noise jointly in groups of this many, and a block holds whole groups."""
+
+    def refusal(self, equation: Equation, method: str) -> str:
+        """Why it cannot serve this equation and method, as a phrase to follow its name; or "" if it can."""
+        return ""
 
     @abc.abstractmethod
     def _shared(self, key_data: KeyData, dimensions: Array, rows: Array) -> PyTree[Array]:
@@ -184,6 +192,7 @@ class Sobol(Sampler):
     """Scrambled Sobol points."""
 
     variance_rate = 1.35
+    low_discrepancy = True
 
     def _shared(self, key_data: KeyData, dimensions: Array, rows: Array) -> PyTree[Array]:
         return sobol_points(key_data, dimensions, rows)
@@ -225,6 +234,20 @@ class Sorted(Sobol):
 
     keeps_identity = False
     variance_rate = 1.0
+    group = 256
+
+    def refusal(self, equation: Equation, method: str) -> str:
+        if math.prod(equation.traits.state) > 1 or equation.traits.noises != 1:
+            return "needs a scalar state that one Brownian motion drives"
+        if method in MULTILEVEL:
+            return (
+                f"gives runs with different steps different paths, and {method} subtracts them path by path"
+            )
+        if any(event.clocks for event in equation.events):
+            return (
+                "moves states between particles, and under Absorb, Reset or Jumps each particle has a clock"
+            )
+        return ""
 
     def stretch(self, noises: int) -> float:
         return 1.0
@@ -236,7 +259,7 @@ class Sorted(Sobol):
         return bridge, jnp.ones(walk.source.size, float)
 
     def increment(self, walk: Walk, bridge: Bridge, step: Array) -> tuple[Bridge, Array]:
-        source, group = walk.source, SORTED_GROUP
+        source, group = walk.source, self.group
         firsts = source.first + jnp.arange(0, source.size, group, dtype=_U)
         label = (step + (1 << walk.depth)).astype(_U)
         shifts = source.hardware.barrier(
@@ -249,7 +272,7 @@ class Sorted(Sobol):
     def arrange(self, states: Array, masses: Array) -> Array:
         # Places that hold no particle are at the block's end, and stay there.
         present = (masses > 0).reshape(states.shape)
-        groups = jnp.where(present, states, jnp.nan).reshape(-1, SORTED_GROUP)
+        groups = jnp.where(present, states, jnp.nan).reshape(-1, self.group)
         return jnp.where(present, _ascending(groups).reshape(states.shape), states)
 
 

@@ -11,7 +11,7 @@ from experiments.cases import CASES
 from jaxmc import ModelError, Plan, models
 from jaxmc._jax.devices.hardware import CPU, Hardware
 from jaxmc._model.freezing import freeze
-from jaxmc._particles.methods.memory import bytes_needed
+from jaxmc._particles.methods.cost import bytes_needed
 from jaxmc._particles.methods.simulate import run_plan
 from tests.particles.methods.programs import Traced, as_accelerator, quick_jit, run_fixed, seed_of
 from tests.truth import assert_true

@@ -19,7 +19,7 @@ def test_the_variance_of_corrections_falls_and_their_sum_telescopes(model, rate,
     plan = Plan(method, steps=8, particles=[4096, 256, 256, 256, 256], iterations=iterations)
     run = Traced(model, plan)
     outcomes = run.replicates(plan, 128)
-    variances = outcomes.statistics.variance[:, iterations - 1].reshape(16, 8, -1).mean(1)
+    variances = outcomes.level_variances[:, iterations - 1].reshape(16, 8, -1).mean(1)
     rates = np.log2(variances[:, 1] / variances[:, 4]) / 3
     assert rates.mean() - margin(rates) > rate - 0.25
     finest = run.values(plan.replace(steps=plan.finest_steps, particles=[[1024]] * iterations), 128, key=1)

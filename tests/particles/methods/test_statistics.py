@@ -25,7 +25,7 @@ def mean_and_error(values):
 @pytest.mark.parametrize(("name", "rate"), [("kuramoto", 2), ("polynomial", 1)])
 def test_the_variance_of_corrections_decays_at_the_papers_rate(name, rate):
     plan = RATE_PLANS[name]
-    variances = traced(name).replicates(plan, 96).statistics.variance[:, plan.iterations - 1]
+    variances = traced(name).replicates(plan, 96).level_variances[:, plan.iterations - 1]
     measured, error = mean_and_error(np.log2(variances[:, 1] / variances[:, 3]) / 2)
     assert error < 0.1
     # The rate is asymptotic: the next term in the variance is smaller by a factor of order h.
@@ -54,7 +54,7 @@ def test_iterations_levels_and_replicates_are_independent():
     # Without coupling, only shared noise could correlate two clouds.
     plan, count = Plan("iterated-mlmc", steps=1, particles=[128] * 3, iterations=3), 200
     runs = traced("kuramoto").replicates(plan, count + 1, params={"coupling": 0.0, "noise": 1.0})
-    spreads = runs.statistics.variance[:, :3, :3].reshape(count + 1, 9)
+    spreads = runs.level_variances[:, :3, :3].reshape(count + 1, 9)
     correlations = np.corrcoef(np.hstack([spreads[1:], spreads[:-1]]).T)
     chex.assert_trees_all_close(correlations, np.eye(18), rtol=0, atol=4.5 / np.sqrt(count))
 

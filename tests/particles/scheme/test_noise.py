@@ -10,8 +10,8 @@ from scipy import stats
 
 import jaxmc
 from jaxmc._jax.devices.hardware import Hardware
-from jaxmc._particles.methods.block import Block, Mover, Tick
-from jaxmc._particles.scheme.samplers import SAMPLERS, SORTED_GROUP, Source, Walk
+from jaxmc._particles.methods.block import Block, Stepper, TimeStep
+from jaxmc._particles.scheme.samplers import SAMPLERS, Source, Walk
 from tests.particles.methods.programs import Traced, assert_mean_is
 
 SIZE, NOISES = 4096, 2
@@ -94,9 +94,9 @@ def test_a_common_path_is_brownian_and_the_same_at_every_step_count(sampler):
 
 
 def test_jitter_fills_the_step_evenly_changes_with_it_and_is_mirrored_in_the_second_stage():
-    mover, block = Mover(None, None, None, None, tamed=False, jitter=True), Block(source(), 2, SIZE, 0)
+    stepper, block = Stepper(None, None, None, None, tamed=False, jitter=True), Block(source(), 2, SIZE, 0)
     one, mirrored, other = (
-        np.asarray(mover._time(stage, block, Tick(jnp.int32(step), 0.0, 1.0, None)))
+        np.asarray(stepper._time(stage, block, TimeStep(jnp.int32(step), 0.0, 1.0, None)))
         for stage, step in ((0, 1), (1, 1), (0, 2))
     )
     assert 0 < one.min() < one.max() <= 1
@@ -114,7 +114,10 @@ def test_sorted_noise_is_normal_for_each_rank_and_independent_between_steps_and_
 def test_sorting_orders_each_group_and_leaves_the_empty_places_at_the_end():
     states = np.random.default_rng(0).normal(size=2048).astype(np.float32)
     arranged = jax.jit(SAMPLERS["sorted"].arrange)(states, (np.arange(2048) < 1500).astype(np.float32))
-    expected = [*map(np.sort, np.split(states[:1500], range(0, 1500, SORTED_GROUP))), states[1500:]]
+    expected = [
+        *map(np.sort, np.split(states[:1500], range(0, 1500, SAMPLERS["sorted"].group))),
+        states[1500:],
+    ]
     np.testing.assert_array_equal(arranged, np.concatenate(expected))
 
 

@@ -1,15 +1,36 @@
-"""How much memory a run needs, known before anything is allocated."""
+"""The work and the memory that a run needs, known before it starts."""
 
 import math
+
+import numpy as np
 
 from jaxmc._errors import ModelError
 from jaxmc._jax.tracing.values import float_type
 from jaxmc._model.equation import Equation
 from jaxmc._particles.methods.layout import Layout
 from jaxmc._particles.scheme.steps import SCHEMES
+from jaxmc._problem.plan import ITERATED, Plan, level_steps
 
 _TABLE_ALLOWANCE = 1024
-"""Words per time for grid tables and moments, whose exact size is not known yet."""
+"""Numbers per time for grid tables and moments, whose exact size is not known yet."""
+
+
+def counted_cost(plan: Plan, pairs: bool) -> float:
+    """The particle steps in one run, counted once for each stage of the scheme.
+
+    With the direct sum over pairs, it is the evaluations of the kernel: each step meets every source.
+    """
+    steps = np.array(level_steps(plan), dtype=float) * len(SCHEMES[plan.scheme].stages)
+    counts = np.array(plan.particles, dtype=float)
+    # Above level 0, each particle has a coarse twin that takes half as many steps.
+    work = counts @ np.concatenate([steps[:1], 1.5 * steps[1:]])
+    if not pairs:
+        return float(work.sum())
+    sources = 2 * counts.sum(1) - counts[:, 0]
+    if plan.method in ITERATED:
+        sources = np.concatenate([counts[0, :1], sources[:-1]])
+        sources = sources if plan.relaxation == 1 else sources.cumsum()
+    return float(work @ sources)
 
 
 def bytes_needed(layout: Layout, equation: Equation) -> int:
@@ -21,10 +42,10 @@ def bytes_needed(layout: Layout, equation: Equation) -> int:
     )
     measure = _TABLE_ALLOWANCE + layout.pairs * layout.slots * layout.block * (state + 1)
     if layout.iterated:
-        words = layout.block * per_particle + 6 * (layout.steps + 1) * measure
+        numbers = layout.block * per_particle + 6 * (layout.steps + 1) * measure
     else:
-        words = layout.blocks * layout.block * per_particle + 8 * layout.levels * measure
-    return (words + 4 * layout.levels * layout.records * output) * float_type().itemsize
+        numbers = layout.blocks * layout.block * per_particle + 8 * layout.levels * measure
+    return (numbers + 4 * layout.levels * layout.records * output) * float_type().itemsize
 
 
 def check_memory(layout: Layout, equation: Equation, runs: int = 1) -> None:
