@@ -4,11 +4,11 @@ Results that take ``times`` have its shape in front. Times may come in any order
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import integrate, sparse, special
+from scipy import integrate, sparse, special, stats
 
 
 class KuramotoValues(NamedTuple):
@@ -155,6 +155,28 @@ def cucker_smale_velocity_variance(
     """The variance of one velocity component at exponent 0, where dv = (Ev − v) dt + σ dW, in closed form."""
     stationary = noise**2 / 2
     return stationary + (initial_std**2 - stationary) * np.exp(-2 * np.asarray(times, float))
+
+
+def square_root_law(rate: float, mean: float, noise: float, start: float, horizon: float) -> Any:
+    """The law of dV = rate (mean − V) dt + noise √V dW at the horizon: a scaled noncentral χ²."""
+    unit = noise**2 * -np.expm1(-rate * horizon) / (4 * rate)
+    return stats.ncx2(4 * rate * mean / noise**2, start * np.exp(-rate * horizon) / unit, scale=unit)
+
+
+def passage_time(
+    drift: Callable[[float], float], noise: float, floor: float, start: float, threshold: float
+) -> float:
+    """The mean time of dX = drift(X) dt + noise dW, reflected at `floor`, from `start` to `threshold`.
+
+    The time u(x) that it takes to rise by dx, over dx, obeys noise² u′/2 = 1 − drift u with u(floor) = 0.
+    """
+
+    def rates(x: float, y: np.ndarray) -> list[float]:
+        return [2 * (1 - drift(x) * y[0]) / noise**2, y[0]]
+
+    ends = (start, threshold)
+    found = integrate.solve_ivp(rates, (floor, threshold), [0, 0], "LSODA", ends, rtol=1e-9, atol=1e-12)
+    return float(np.diff(found.y[1])[0])
 
 
 def evolve(

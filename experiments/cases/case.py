@@ -5,6 +5,8 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 import jaxmc
 
 
@@ -39,3 +41,30 @@ class Case:
         return jaxmc.solve(
             self.model(), key=key, **{"tol": self.tol, "progress": False} | self.question | options
         )
+
+    def compare(self, found: Any) -> tuple[Any, Any, Any]:
+        """What a solve found, its error and the truth, for a question whose answer is one array."""
+        if "times" in self.question:
+            return found.path, found.path_error, self.answer
+        return found.value, found.error, self.answer
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LawCase(Case):
+    """A question for `solve_law`, whose answer is a SciPy distribution.
+
+    Attributes:
+        places: where the distribution function is compared.
+        density_at: where the density is compared.
+    """
+
+    places: np.ndarray
+    density_at: float
+
+    def solve(self, key: Any, **options: Any) -> Any:
+        return jaxmc.solve_law(
+            self.model(), key=key, **{"tol": self.tol, "progress": False} | self.question | options
+        )
+
+    def compare(self, found: Any) -> tuple[Any, Any, Any]:
+        return found.cdf(self.places), found.error, self.answer.cdf(self.places)
