@@ -27,7 +27,7 @@ from jaxmc._problem.problem import Problem
 from jaxmc._problem.questions import Tolerance
 
 SIZES = (2**15, 2**20)
-WORDS = np.zeros(2, np.uint32)
+KEY_DATA = np.zeros(2, np.uint32)
 
 
 class Described(Hardware):
@@ -43,7 +43,7 @@ def of_solve(case: Case, particles: int, hardware: Hardware, count: Callable[...
         Problem.of(equation, Tolerance.of(1e-3, None, equation.traits.answer))
     )
     layout, replicates = layout_of(problem, job), np.arange(room(hardware))[None]
-    arguments = (equation, *job_arguments(problem, job, layout), seeds(WORDS, replicates), np.int32(1))
+    arguments = (equation, *job_arguments(problem, job, layout), seeds(KEY_DATA, replicates), np.int32(1))
     turns = {"steps": 1, "blocks": -(-particles // layout.block)}
     return count(functools.partial(batch_program, layout), arguments, turns=turns)
 
@@ -53,11 +53,11 @@ def of_simulate(case: Case, particles: int, hardware: Hardware, count: Callable[
     plan = case.plan(particles)
     run = functools.partial(run_plan, plan=plan, hardware=hardware)
     steps = plan.iterations * (2 * sum(level_steps(plan)) - plan.finest_steps)
-    return count(run, (freeze(case.model(), None), WORDS), turns={}).over(steps)
+    return count(run, (freeze(case.model(), None), KEY_DATA), turns={}).over(steps)
 
 
 def of_scan(particles: int, count: Callable[..., Counts]) -> Counts:
-    return count(functools.partial(plain_scan, particles=particles), (WORDS,), turns={}).over(STEPS)
+    return count(functools.partial(plain_scan, particles=particles), (KEY_DATA,), turns={}).over(STEPS)
 
 
 def faults(case: Case, few: Counts, many: Counts) -> Iterator[str]:

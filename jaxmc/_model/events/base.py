@@ -30,7 +30,7 @@ class Move(NamedTuple):
     start: Float[Array, "*state"]
     end: Float[Array, "*state"]
     variance: Float[Array, "*state"]
-    """Of the noise in each component over the step."""
+    """The variance of the diffusion increment in each component."""
     lost: Float[Array, ""]
     """The expected number of absorptions and resets in it."""
 
@@ -50,7 +50,7 @@ class ParticleKey(NamedTuple):
     step: UInt32[Array, ""]
 
     def uniform(self, label: Array) -> Array:
-        """On (0, 1), one for each label."""
+        """A uniform number on (0, 1), which is the same whenever the label is."""
         own = mix(self.particle ^ self.key_data[0]) + label.astype(jnp.uint32) * np.uint32(0x9E3779B9)
         return jnp.minimum(
             centred(mix(mix(own) ^ self.key_data[1])) / 2 + 0.5, 1 - jnp.finfo(jnp.result_type(float)).epsneg
@@ -64,13 +64,13 @@ class Event(Part, abc.ABC):
     """Something that changes a step after the scheme has taken it."""
 
     turn: ClassVar[int] = 1
-    """Events act in this order."""
+    """Within a step, events act in increasing order of this number."""
     loses: ClassVar[bool] = False
     """Whether `Flux` counts it."""
     differentiable: ClassVar[bool] = False
     """Whether a path's derivative in the parameters averages to the derivative of the law."""
     hazard: ClassVar[str] = ""
-    """How it can spoil a run, whatever the steps."""
+    """A phrase for error messages, on how it can make a run non-finite however short the steps are."""
 
     @abc.abstractmethod
     def frozen(self, tracer: Tracer) -> Self:
@@ -78,7 +78,7 @@ class Event(Part, abc.ABC):
 
     @property
     def clocks(self) -> int:
-        """How many uniform numbers it takes at the start. They may be Sobol points."""
+        """How many uniform numbers it needs at the start, to set the clocks that decide when it acts."""
         return 0
 
     def guards(self) -> set[tuple[int, str]]:
@@ -86,7 +86,7 @@ class Event(Part, abc.ABC):
         return set()
 
     def begin(self, x: Array, uniform: Float[Array, " clocks"]) -> tuple[Array, Mark]:
-        """The first state and mark."""
+        """The particle's first state, moved inside a wall if need be, and its first mark."""
         return x, ()
 
     @abc.abstractmethod
@@ -121,5 +121,5 @@ class Boundary(Event):
         return None
 
     def ends(self, component: int) -> tuple[Array, Array] | None:
-        """Those of the interval in which it holds a component, if it does. One may be infinite."""
+        """The ends of the interval in which it holds a component, if it does. One may be infinite."""
         return None

@@ -15,6 +15,7 @@ from jaxmc._jax.tracing.tracer import Tracer
 from jaxmc._model.events.base import Event, Mark, Move, ParticleKey
 
 _ROUNDING = 1e-6
+"""An expected count that is negative by less than this is put down to rounding."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +69,7 @@ class Jumps(Event):
         return x, (-jnp.log(uniform[0]), jnp.zeros((), jnp.int32))
 
     def expected_count(self, move: Move) -> Array:
-        """A negative rate has no meaning, so it spoils the run, and the solver names it."""
+        """h times the rate. A negative rate gives NaN, so the run fails and the solver names the cause."""
         expected = move.h * self.rate(move.t, move.start, move.m, move.params).reshape(())
         return jnp.where(expected >= -_ROUNDING, expected, jnp.nan)
 

@@ -21,6 +21,7 @@ from jaxmc._model.events.base import Boundary, Mark, Move, ParticleKey
 Components = int | tuple[int, ...] | None
 
 _FAR = 1e18
+"""A wall at infinity stands here, where no particle goes and float32 can still square a distance."""
 
 
 def touch(before: Array, after: Array, variance: Array) -> Array:
@@ -37,11 +38,11 @@ def deepest(before: Array, after: Array, variance: Array, exponential: Array) ->
 
 
 class _Wall(Boundary):
-    """Once frozen, `component` is a tuple, and each bound has an entry for each of them."""
+    """A wall on some components. Once frozen, `component` is a tuple, and each bound has as many entries."""
 
     component: Components
     sides: ClassVar[dict[str, str]] = {"low": "low", "high": "high"}
-    """The field that bounds each side."""
+    """The name of the attribute that bounds each side."""
 
     def _placed(self, tracer: Tracer) -> Self:
         name, given = type(self).__name__, self.component
@@ -59,7 +60,6 @@ class _Wall(Boundary):
                     "component(s). Give one number, or one for each."
                 )
             xp = jnp if is_traced(bound) else np
-            # A wall at infinity stands where no particle goes, and where distances can still be squared.
             return xp.broadcast_to(xp.clip(xp.asarray(bound, float_type()), -_FAR, _FAR), (len(chosen),))
 
         return self.replace(component=chosen, **{field: spread(field) for field in self.leaves})
@@ -159,7 +159,7 @@ class Reflect(_Interval):
     """
 
     turn = 2
-    """After a reset, whose motion may go on across this wall."""
+    """It acts after a reset, whose motion may go on across this wall."""
     differentiable = True
 
     def begin(self, x: Array, uniform: Array) -> tuple[Array, Mark]:
@@ -195,7 +195,7 @@ class Absorb(_Interval):
         return self._clipped(x), uniform[0]
 
     def apply(self, move: Move, mark: Mark, key: ParticleKey) -> tuple[Move, Mark]:
-        """The mark is uniform given survival so far, and then negative: one number decides a life."""
+        """One uniform number decides a life: the mark is uniform given survival, and negative after."""
         alive, clock, survival, ends = mark >= 0, mark, jnp.ones((), float), []
         for i, start, end, variance in self._bridges(move):
             stop = end

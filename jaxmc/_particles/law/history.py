@@ -34,6 +34,7 @@ Result = TypeVar("Result")
 
 _MOST_PARTICLES = 2**15
 _MOST_RECORDS = 1024
+"""These bound the cost of a history, which serves pictures and single paths and has no error bar."""
 
 
 class _Systems(NamedTuple):
@@ -75,7 +76,7 @@ class _Recorded(Operators):
 
 @dataclasses.dataclass(frozen=True)
 class RecordedHistory:
-    """Runs like a solution's, which record the mean field."""
+    """The particle engine's `History`: the recorded mean field of classical systems like a solution's."""
 
     problem: ParticleProblem
     plan: Plan
@@ -83,18 +84,16 @@ class RecordedHistory:
 
     @classmethod
     def of(cls, problem: ParticleProblem, solved: Plan, times: np.ndarray) -> "RecordedHistory":
-        """From 0 to the last of `times`, through all of them."""
+        """Run the systems from 0 to the last of `times`, with a record at each of them."""
         # A table or a cloud at every step would fill the memory.
         large = any(one.pointwise for one in problem.equation.interactions)
         records = RECORDS if large else int(np.clip(solved.finest_steps, RECORDS, _MOST_RECORDS))
         between = np.linspace(0, times[-1], records + 1)
         question = Times(np.union1d(times, between) if isinstance(problem.question, Times) else between)
         steps, count = max(solved.finest_steps, 2 * question.records), solved.particles[-1][0]
-        gain, replicates = (
-            2 ** (HALF if solved.extrapolation == HALF else SCHEMES[solved.scheme].order),
-            FEWEST_REPLICATES,
-        )
+        gain = 2 ** (HALF if solved.extrapolation == HALF else SCHEMES[solved.scheme].order)
         weights = np.array([gain, -1]) / (gain - 1) if solved.extrapolation else np.ones(1)
+        replicates = FEWEST_REPLICATES
         if isinstance(problem.question, Stationary):
             # Systems may settle at different phases, and the mean of their fields is then no stationary one.
             weights, replicates, steps = np.ones(1), 1, 4 * steps
@@ -106,15 +105,11 @@ class RecordedHistory:
             sampler=solved.sampler if SAMPLERS[solved.sampler].low_discrepancy else "sobol",
         )
         problem = dataclasses.replace(problem, probe=MeanFieldSummaries(), question=question)
-        runs = [
-            compile_job(problem, Job(rung, times[-1]))(0, replicates).outcomes
-            for rung in hierarchy_of(plan, len(weights))
-        ]
+        jobs = [Job(one, times[-1]) for one in hierarchy_of(plan, len(weights))]
+        runs = [compile_job(problem, job)(0, replicates).outcomes for job in jobs]
         if not all(run.finite.all() for run in runs):
             raise SolveError("The runs that record the mean field are not finite. Solve with tamed=True.")
-        summaries = jax.tree.map(
-            lambda *parts: np.concatenate(parts).swapaxes(0, 1), *(one.path for one in runs)
-        )
+        summaries = jax.tree.map(lambda *all: np.concatenate(all).swapaxes(0, 1), *(run.path for run in runs))
         systems = (
             question.knots(times[-1]),
             summaries,
@@ -125,9 +120,8 @@ class RecordedHistory:
 
     def _call(self, function: Callable[..., Result], fixed: tuple, *arguments: object) -> Result:
         bound = functools.partial(function, self.problem.hardware, *fixed)
-        return self.problem.compiled((function, fixed), bound, self.systems, *arguments)(
-            self.systems, *arguments
-        )
+        program = self.problem.compiled((function, fixed), bound, self.systems, *arguments)
+        return program(self.systems, *arguments)
 
     def mean_field(self, times: np.ndarray, states: np.ndarray) -> list[np.ndarray]:
         """m at each pair of a time and a state."""
@@ -165,13 +159,13 @@ def _paths(
 
     def advance(carry: tuple[Particles, Bridge], step: Array) -> tuple[tuple[Particles, Bridge], Array]:
         particles, bridge = carry
-        tick = TimeStep(step, times[step], times[step + 1] - times[step], jnp.zeros(0, float))
-        dw, bridge = stepper.noise(block, bridge, tick)
+        now = TimeStep(step, times[step], times[step + 1] - times[step], jnp.zeros(0, float))
+        dw, bridge = stepper.noise(block, bridge, now)
         for stage in stepper.stages:
-            particles = stepper.stage(stage, block, particles, dw, tick, recorded.at(times[step + stage]))
+            particles = stepper.stage(stage, block, particles, dw, now, recorded.at(times[step + stage]))
         return (particles, bridge), particles.at.x
 
-    room = (stepper.sampler.slots(block.depth), equation.traits.noises, size // LANES, LANES)
-    start = stepper.start(block, jnp.zeros(room, float))
+    shape = (stepper.sampler.slots(block.depth), equation.traits.noises, size // LANES, LANES)
+    start = stepper.start(block, jnp.zeros(shape, float))
     later = jax.lax.scan(advance, start, jnp.arange(steps, dtype=jnp.int32))[1]
     return jnp.concatenate([start[0].at.x[None], later])

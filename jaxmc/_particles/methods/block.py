@@ -19,18 +19,22 @@ from jaxmc._model.interactions.base import Cloud, Operators, Prepared, Setting
 from jaxmc._model.interactions.grid import Grid
 from jaxmc._model.interactions.summary import zeros
 from jaxmc._particles.scheme.loops import Count
-from jaxmc._particles.scheme.samplers import Bridge, Sampler, Source, Walk
+from jaxmc._particles.scheme.samplers import Bridge, Brownian, Sampler, Source
 from jaxmc._particles.scheme.steps import Moved, Scheme, Step
 
 Result = TypeVar("Result")
+PreparedLaw = list[Prepared]
+"""The law at one time, in the form from which each interaction evaluates its m at any state."""
 
 _U = np.uint32
-_KEYS, _JITTER, _WORDS, _EVENTS = range(4)
-"""The uses of a stream, besides the sampler's."""
+_KEYS, _JITTER, _SALT, _EVENTS = range(4)
+"""The labels of the keys that are derived from a block's stream, one for each use."""
+_BY_PARTICLE, _BY_STEP = _U(0xC13FA9A9), _U(0x91E10DA5)
+"""2³²/ρ and 2³²/ρ², for the plastic number ρ: a lattice that spreads the jitter over particles and steps."""
 
 
 class Particles(NamedTuple):
-    """Every array has the particles on its last axis."""
+    """The particles of a block, which lie along the last axis of every array."""
 
     at: Moved
     masses: Float[Array, " n"]
@@ -53,14 +57,15 @@ class Block(NamedTuple):
 
     source: Source
     depth: Count
+    """Its Brownian paths are resolved into 2^depth steps."""
     used: Count
     """How many of its places hold a particle."""
     offset: Count
-    """Its first slot among the bridge's nodes."""
+    """Its first slot in the bridge."""
 
 
 class TimeStep(NamedTuple):
-    """One step of a cloud."""
+    """Step number `step` of a cloud, from t to t + h."""
 
     step: Array
     t: Array
@@ -70,6 +75,7 @@ class TimeStep(NamedTuple):
 
 
 def operators_of(equation: Equation, grid: Grid | None, hardware: Hardware) -> Operators:
+    """The equation's interactions, told of the grid and of the walls that bound each component."""
     state, walls = equation.traits.state, [one for one in equation.events if isinstance(one, Boundary)]
     periods = (next(filter(None, (wall.period(i) for wall in walls)), None) for i in range(math.prod(state)))
     ends = (tuple(filter(None, (wall.ends(i) for wall in walls))) for i in range(math.prod(state)))
@@ -79,7 +85,7 @@ def operators_of(equation: Equation, grid: Grid | None, hardware: Hardware) -> O
 
 @dataclasses.dataclass(frozen=True)
 class Stepper:
-    """An equation with a scheme and a sampler."""
+    """Starts a block of particles and steps it, by one scheme and with one sampler's noise."""
 
     equation: Equation
     operators: Operators
@@ -93,7 +99,7 @@ class Stepper:
         return range(len(self.scheme.stages))
 
     @property
-    def _skip(self) -> int:
+    def _start_dimensions(self) -> int:
         return self.equation.initial.dimensions + sum(event.clocks for event in self.equation.events)
 
     def each(self, function: Callable[..., Result], axes: tuple) -> Callable[..., Result]:
@@ -101,11 +107,12 @@ class Stepper:
         traits = self.equation.traits
         return self.operators.setting.hardware.each(function, axes, matrices=traits.matrix_noise)
 
-    def _walk(self, block: Block) -> Walk:
-        return Walk(block.source, self.equation.traits.noises, self._skip, block.depth, block.offset)
+    def _brownian(self, block: Block) -> Brownian:
+        noises = self.equation.traits.noises
+        return Brownian(block.source, noises, self._start_dimensions, block.depth, block.offset)
 
     def keys(self, block: Block) -> Array:
-        """A key for each particle, for a law that the user gives as a function."""
+        """A JAX key for each particle, for a law that the user gives as a function."""
         numbers = block.source.particles
         return as_key(jnp.stack(threefry(related(block.source.key_data, _KEYS), numbers, 0 * numbers), -1))
 
@@ -119,31 +126,28 @@ class Stepper:
         equation, marks = self.equation, list[Mark]()
         for event in equation.events:
             own = uniform[: event.clocks]
-            x, mark = event.begin(
-                x, own / 2 + 0.5 - jnp.where(own > 0, jnp.finfo(jnp.result_type(float)).epsneg, 0)
-            )
+            # From (-1, 1) to (0, 1), without rounding up to 1.
+            unit = own / 2 + 0.5 - jnp.where(own > 0, jnp.finfo(jnp.result_type(float)).epsneg, 0)
+            x, mark = event.begin(x, unit)
             marks, uniform = [*marks, mark], uniform[event.clocks :]
         losses = jnp.zeros((), float) if any(one.needs_losses for one in equation.interactions) else None
         dw = jnp.zeros(equation.traits.noises, float) if len(self.stages) > 1 else None
         return Particles(self.scheme.blank(equation, x), jnp.ones((), float), marks, losses, dw)
 
-    def room(self, blocks: int, size: int) -> Particles:
-        """For this many blocks."""
-        clocks = self._skip - self.equation.initial.dimensions
-        examples = (
-            jax.ShapeDtypeStruct(shape, jnp.result_type(float))
-            for shape in (self.equation.traits.state, (clocks,))
-        )
+    def empty(self, blocks: int, size: int) -> Particles:
+        """Buffers of zeros for this many blocks of particles."""
+        clocks = self._start_dimensions - self.equation.initial.dimensions
+        shapes = (self.equation.traits.state, (clocks,))
+        examples = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes)
         one = jax.eval_shape(self._first, *examples)
         return zeros(jax.tree.map(lambda a: jax.ShapeDtypeStruct((*a.shape, size), a.dtype), one), blocks)
 
     def drawn(self, block: Block) -> tuple[Float[Array, "*state n"], Float[Array, "clocks n"]]:
-        """States from the initial law, which takes the first dimensions, and the numbers that follow them."""
-        law, uniform = self.equation.initial, self.sampler.uniform(block.source, 0, self._skip)
+        """States drawn from the initial law, and the uniform numbers that set the events' clocks."""
+        law, uniform = self.equation.initial, self.sampler.uniform(block.source, 0, self._start_dimensions)
         keys = self.keys(block) if law.needs_key else None
-        return jax.vmap(law.draw, (-1, 0, None), -1)(
-            uniform[: law.dimensions], keys, self.equation.params
-        ), uniform[law.dimensions :]
+        states = jax.vmap(law.draw, (-1, 0, None), -1)(uniform[: law.dimensions], keys, self.equation.params)
+        return states, uniform[law.dimensions :]
 
     def outside(self, states: Float[Array, "*state n"]) -> Float[Array, " events"]:
         """The share of these starts that each event does not admit."""
@@ -155,29 +159,28 @@ class Stepper:
     def start(self, block: Block, bridge: Bridge) -> tuple[Particles, Bridge]:
         particles, masses = self.begun(*self.drawn(block)), self.present(block)
         if self.equation.traits.noises:
-            bridge, importance = self.sampler.begin(self._walk(block), bridge)
+            bridge, importance = self.sampler.begin(self._brownian(block), bridge)
             masses = masses * importance
         return block.source.hardware.barrier(self._arranged(particles._replace(masses=masses))), bridge
 
     def _arranged(self, particles: Particles) -> Particles:
-        return particles._replace(
-            at=particles.at._replace(x=self.sampler.arrange(particles.at.x, particles.masses))
-        )
+        x = self.sampler.arrange(particles.at.x, particles.masses)
+        return particles._replace(at=particles.at._replace(x=x))
 
-    def noise(self, block: Block, bridge: Bridge, tick: TimeStep) -> tuple[Float[Array, "r n"], Bridge]:
+    def noise(self, block: Block, bridge: Bridge, now: TimeStep) -> tuple[Float[Array, "r n"], Bridge]:
         """The Brownian increments of a step."""
         if not self.equation.traits.noises:
             return jnp.zeros((0, block.source.size), float), bridge
-        bridge, unit = self.sampler.increment(self._walk(block), bridge, tick.step)
-        return jnp.sqrt(tick.h) * unit, bridge
+        bridge, unit = self.sampler.increment(self._brownian(block), bridge, now.step)
+        return jnp.sqrt(now.h) * unit, bridge
 
-    def _time(self, stage: int, block: Block, tick: TimeStep) -> Array:
-        """The step's start and then its end; or a random time within it, and then its mirror image."""
+    def _time(self, stage: int, block: Block, now: TimeStep) -> Array:
+        """When a stage reads the coefficients: at the step's ends, or with jitter at antithetic times."""
         if not self.jitter:
-            return tick.t + stage * tick.h
-        shift = related(block.source.key_data, _JITTER)[0] + tick.step.astype(_U) * _U(0x91E10DA5)
-        lattice = centred(block.source.particles * _U(0xC13FA9A9) + shift)
-        return tick.t + tick.h * (1 + (1 - 2 * stage) * lattice) / 2
+            return now.t + stage * now.h
+        shift = related(block.source.key_data, _JITTER)[0] + now.step.astype(_U) * _BY_STEP
+        lattice = centred(block.source.particles * _BY_PARTICLE + shift)
+        return now.t + now.h * (1 + (1 - 2 * stage) * lattice) / 2
 
     def _after_events(
         self, step: Step, old: Particles, end: Moved, m: list[Array], key: ParticleKey
@@ -186,39 +189,38 @@ class Stepper:
         nothing, variance, marks = jnp.zeros((), float), step.variance(old.at.x, m), []
         move = Move(step.t, step.h, m, self.equation.params, origin, origin, end.x, variance, nothing)
         for number, (event, mark) in enumerate(zip(self.equation.events, old.marks, strict=True)):
-            move, mark = event.apply(
-                move, mark, key._replace(key_data=related(key.key_data, _EVENTS + number))
-            )
+            own_key = key._replace(key_data=related(key.key_data, _EVENTS + number))
+            move, mark = event.apply(move, mark, own_key)
             marks.append(mark)
         losses = None if old.losses is None else move.lost / step.h
         return old._replace(at=end._replace(x=move.end), marks=marks, losses=losses)
 
     def stage(
-        self, stage: int, block: Block, old: Particles, dw: Array, tick: TimeStep, field: list[Prepared]
+        self, stage: int, block: Block, old: Particles, dw: Array, now: TimeStep, law: PreparedLaw
     ) -> Particles:
-        """One stage under a prepared field. The events follow the last."""
+        """Take every particle through one stage of the scheme, and after the last through the events."""
         source, is_last = block.source, stage == self.stages[-1]
-        label = (tick.step + (1 << block.depth)).astype(_U)
-        salt = mix(related(source.key_data, _WORDS)[0] + label)
-        field, field_axes = self.operators.deal(field, source.first // _U(source.size), salt + _U(stage))
-        times, tick, field = source.hardware.barrier((self._time(stage, block, tick), tick, field))
-        rademacher = self.sampler.rademacher(
-            self._walk(block), tick.step, is_last * self.scheme.rademacher(self.equation)
-        )
+        # Steps of different sizes get different labels, and so independent random numbers.
+        label = (now.step + (1 << block.depth)).astype(_U)
+        salt = mix(related(source.key_data, _SALT)[0] + label)
+        law, law_axes = self.operators.deal(law, source.first // _U(source.size), salt + _U(stage))
+        times, now, law = source.hardware.barrier((self._time(stage, block, now), now, law))
+        count = is_last * self.scheme.rademacher(self.equation)
+        rademacher = self.sampler.rademacher(self._brownian(block), now.step, count)
 
         def one(
-            t: Array, own: Particles, dw: Array, rademacher: Array, number: Array, field: list[Prepared]
+            t: Array, own: Particles, dw: Array, rademacher: Array, number: Array, law: PreparedLaw
         ) -> Particles:
-            mean_field = functools.partial(self.operators.evaluate, field)
-            step = Step(self.equation, mean_field, t, tick.h, dw, tick.common, rademacher, self.tamed)
+            mean_field = functools.partial(self.operators.evaluate, law)
+            step = Step(self.equation, mean_field, t, now.h, dw, now.common, rademacher, self.tamed)
             m = step.mean_field(own.at.x)
             end = self.scheme.stages[stage](step, own.at, m)
             if is_last and self.equation.events:
                 return self._after_events(step, own, end, m, ParticleKey(source.key_data, number, label))
             return own._replace(at=end)
 
-        axes = (0 if self.jitter else None, -1, -1, -1, 0, field_axes)
-        new = self.each(one, axes)(times, old, dw, rademacher, source.particles, field)
+        axes = (0 if self.jitter else None, -1, -1, -1, 0, law_axes)
+        new = self.each(one, axes)(times, old, dw, rademacher, source.particles, law)
         if not is_last:
             return old._replace(at=source.hardware.barrier(new.at), dw=dw)
         x, marks, losses = source.hardware.barrier((new.at.x, new.marks, new.losses))

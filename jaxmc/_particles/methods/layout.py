@@ -1,4 +1,7 @@
-"""A plan in two halves: the buffers that are compiled in, and the sizes that loop over them."""
+"""A plan in two halves: a `Layout` of buffers, which is compiled in, and the `Sizes` that are used of them.
+
+Particles are stepped in blocks of one size. The constants here trade speed against memory and compiling.
+"""
 
 import dataclasses
 import math
@@ -21,10 +24,12 @@ from jaxmc._problem.plan import ITERATED, MULTILEVEL, Plan, averaged_iterations,
 from jaxmc._problem.questions import RECORDS
 
 SMALL_CLOUD = 2**15
+"""The particles that a solve's first program has room for. Clearing unused room costs little up to here."""
 WIDE = 16
 """A state or a noise with more components than this gets small blocks."""
 
 _FULL = 2**18
+"""A block of this many particles is taken to fill an accelerator."""
 _PIECES = 8
 """On an accelerator, the most blocks in one cloud of a multilevel run."""
 
@@ -42,15 +47,15 @@ class Layout:
     pairs: bool
     block: int
     blocks: int
-    """Blocks, fine and coarse, that the sweep holds; or that one iteration adds to a cloud."""
+    """How many blocks all the clouds hold together; in the Picard iteration, the clouds of one iteration."""
     generations: int
-    """Iterations whose clouds a relaxed measure holds at once."""
+    """How many iterations' particles a relaxed measure holds at once, for the direct sum."""
     levels: int
     iterations: int
     depth: int
-    """Halvings of the Brownian path, if every block is in use."""
+    """The bridge has room for 2^depth steps of every block."""
     steps: int
-    """Steps for which the Picard iteration holds the measure."""
+    """At how many steps the Picard iteration can hold the measure."""
     records: int
 
     @property
@@ -60,7 +65,7 @@ class Layout:
 
     @property
     def slots(self) -> int:
-        """Room for blocks in a summary that is the cloud itself."""
+        """How many blocks fit in a summary that lists the particles themselves."""
         return self.sides * self.blocks * self.generations
 
 
@@ -70,9 +75,8 @@ class Sizes(NamedTuple):
     knots: Array | np.ndarray
     """Times from 0 to the horizon. Each interval takes as many equal steps, but see `Grid.grading`."""
     steps: Count
-    """On the coarsest level."""
+    """The number of steps on level 0, which is at most 2^depth."""
     depth: Count
-    """The least for which 2^depth steps are as many."""
     levels: Count
     iterations: Count
     skipped: Count
@@ -83,7 +87,7 @@ class Sizes(NamedTuple):
     firsts: Array | np.ndarray
     """The number of each cloud's first particle."""
     sparsity: Count
-    """Every 2^sparsity finest steps, the run records."""
+    """The run keeps a record every 2^sparsity finest steps."""
     grid: Grid | None
 
     def time(self, step: Count, steps: Count) -> tuple[Array, Array]:
@@ -133,7 +137,7 @@ def _blocks_needed(plan: Plan, block: int) -> int:
 
 
 def _cheapest_block(plan: Plan, choices: list[int], hardware: Hardware) -> int:
-    """Large blocks waste particles on small levels, and small ones waste launches."""
+    """The size of least cost. Large blocks waste places on small levels, and small ones waste launches."""
     if len(set(choices)) == 1:
         return choices[0]
     counts, steps = np.array(plan.particles, float), np.array(level_steps(plan), float)
@@ -142,9 +146,9 @@ def _cheapest_block(plan: Plan, choices: list[int], hardware: Hardware) -> int:
 
 
 def _largest_block(plan: Plan, equation: Equation, hardware: Hardware) -> int:
-    """A block's working set stays in a CPU's cache, and in the iteration its whole path does."""
-    words = hardware.tuning.block_words >> (3 * (plan.method in ITERATED))
-    return max(2 * LANES, words >> (width(equation).bit_length() - 1))
+    """The largest block that stays in a CPU's cache. The Picard iteration's is an eighth, to fit its path."""
+    numbers = hardware.tuning.block_words >> (3 * (plan.method in ITERATED))
+    return max(2 * LANES, numbers >> (width(equation).bit_length() - 1))
 
 
 def fixed_layout(plan: Plan, equation: Equation, hardware: Hardware, block: int | None = None) -> Layout:
@@ -152,14 +156,11 @@ def fixed_layout(plan: Plan, equation: Equation, hardware: Hardware, block: int 
     if block is None:
         unit = SAMPLERS[plan.sampler].group or LANES
         most, largest = max(map(max, plan.particles)), _largest_block(plan, equation, hardware)
-        pieces = range(
-            -(-most // largest), -(-most // largest) + (256 if hardware.tuning.on_cpu else _PIECES)
-        )
+        fewest = -(-most // largest)
+        pieces = range(fewest, fewest + (256 if hardware.tuning.on_cpu else _PIECES))
         block = _cheapest_block(plan, [unit * -(-most // (unit * count)) for count in pieces], hardware)
-    iterated, pairs = (
-        plan.method in ITERATED,
-        sums_pairs(equation.interactions, equation.traits.state, plan.grid),
-    )
+    iterated = plan.method in ITERATED
+    pairs = sums_pairs(equation.interactions, equation.traits.state, plan.grid)
     return Layout(
         hardware=hardware,
         iterated=iterated,
@@ -180,6 +181,7 @@ def fixed_layout(plan: Plan, equation: Equation, hardware: Hardware, block: int 
 
 
 def _round_up(needed: int, least: int, factor: int) -> int:
+    """The first of least, least × factor, least × factor², ... that is at least `needed`."""
     return least if needed <= least else _round_up(needed, least * factor, factor)
 
 
@@ -189,11 +191,11 @@ def first_block(plan: Plan) -> int:
 
 
 def _small_cloud(equation: Equation) -> int:
-    """The particles that the first program has room for. Clearing unused room costs little up to here."""
+    """`SMALL_CLOUD`, or down to a quarter of it for a state of several components."""
     return SMALL_CLOUD >> min(2, (width(equation) - 1).bit_length() // 2)
 
 
-def _roomy_block(plan: Plan, equation: Equation, hardware: Hardware, small: bool) -> int:
+def _padded_block(plan: Plan, equation: Equation, hardware: Hardware, small: bool) -> int:
     most = max(map(max, plan.particles))
     if not hardware.tuning.on_cpu:
         most = -(-most // (_PIECES if plan.levels > 1 else 1))
@@ -206,15 +208,17 @@ def _roomy_block(plan: Plan, equation: Equation, hardware: Hardware, small: bool
     else:
         choices = [first_block(plan) if most <= _small_cloud(equation) else 4096]
     largest = _largest_block(plan, equation, hardware)
-    return _cheapest_block(
-        plan, [min(choices[0], largest), *(one for one in choices if one <= largest)], hardware
-    )
+    fitting = [min(choices[0], largest), *(one for one in choices if one <= largest)]
+    return _cheapest_block(plan, fitting, hardware)
 
 
-def roomy_layout(plan: Plan, equation: Equation, hardware: Hardware, records: int = RECORDS) -> Layout:
-    """A layout with room to spare, from a short list, so that many plans share one compiled program."""
+def padded_layout(plan: Plan, equation: Equation, hardware: Hardware, records: int = RECORDS) -> Layout:
+    """A layout with room to spare, so that the many plans of one solve share few compiled programs.
+
+    Each capacity is rounded up in a geometric series, whose ratio is smaller where unused room costs more.
+    """
     pairs, wide = sums_pairs(equation.interactions, equation.traits.state, plan.grid), width(equation) > WIDE
-    block = _roomy_block(plan, equation, hardware, pairs or wide)
+    block = _padded_block(plan, equation, hardware, pairs or wide)
     exact, iterated = fixed_layout(plan, equation, hardware, block), plan.method in ITERATED
     if not hardware.tuning.on_cpu:
         blocks = _round_up(exact.blocks, 32 if plan.method in MULTILEVEL and exact.blocks > 1 else 1, 2)
@@ -226,7 +230,7 @@ def roomy_layout(plan: Plan, equation: Equation, hardware: Hardware, records: in
         blocks = _round_up(exact.blocks, max(1, _small_cloud(equation) // block), 8)
     else:
         blocks = _round_up(exact.blocks, 1 if iterated else 128, 8)
-    # Blocks share one pool of the bridge's nodes, so fewer blocks can take more steps.
+    # The blocks share the bridge's slots, so fewer blocks can take more steps.
     depth = -(-exact.blocks * (exact.depth + 2) // blocks) - 2
     return dataclasses.replace(
         exact,

@@ -1,4 +1,4 @@
-"""What an engine returns, and the diagnostics that it takes from its clouds."""
+"""What a run returns, and the diagnostics that it takes from its clouds."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxmc._model.interactions.summary import Summary, take, zeros
-from jaxmc._particles.methods.clouds import Clouds, Field
+from jaxmc._particles.methods.block import PreparedLaw
+from jaxmc._particles.methods.clouds import Clouds
 from jaxmc._particles.scheme.loops import Count, is_fixed
 from jaxmc._particles.scheme.probes import Record
 
@@ -49,12 +50,12 @@ class Sample(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """One run."""
+    """The result of one run. For an array observable, a level's statistics are those of its largest entry."""
 
     path: Record
-    """At each recorded time."""
+    """The probe's record at each recorded time."""
     by_iteration: Record
-    """At the horizon, after each iteration."""
+    """Its record at the horizon, after each iteration."""
     level_means: Float[Array, "iterations levels"]
     """The mean of each level's correction P(fine) - P(coarse), or on level 0 of the observable P itself."""
     level_variances: Float[Array, "iterations levels"]
@@ -63,10 +64,10 @@ class Outcome(NamedTuple):
     finite: Bool[Array, ""]
     """Whether every particle stayed finite. An indicator observable would not show it."""
     workspace: PyTree[Array] = None
-    """Buffers that the next replicate can take over, which spares it clearing its own."""
+    """The buffers that the run was lent, for the next replicate."""
 
 
-def _level(values: Float[Array, "entries n"], masses: Float[Array, " n"]) -> tuple[Array, Array]:
+def _mean_and_variance(values: Float[Array, "entries n"], masses: Float[Array, " n"]) -> tuple[Array, Array]:
     used, share = (masses > 0).sum().astype(float), (masses / jnp.maximum(masses.sum(), 1e-30))[None]
     mean = jnp.where(share > 0, share * values, 0).sum(1)
     squares = jnp.where(share > 0, share * jnp.square(values - mean[:, None]), 0).sum(1)
@@ -79,12 +80,12 @@ def outcome_of(
     path: Record,
     states: Float[Array, "clouds *state n"],
     masses: Float[Array, "clouds n"],
-    field: Field,
+    law: PreparedLaw,
     peaks: Peaks,
     finite: Array,
 ) -> Outcome:
     """The outcome of one pass over the clouds, from the first block of each at the horizon."""
-    states, field = jax.lax.stop_gradient((states, field))
+    states, law = jax.lax.stop_gradient((states, law))
     size = masses.shape[-1] if is_fixed(clouds.sizes.levels) else min(SAMPLE, masses.shape[-1])
 
     def sampled(array: Array) -> Array:
@@ -94,13 +95,12 @@ def outcome_of(
         return array[..., masses.shape[-1] // size // 2 :: masses.shape[-1] // size]
 
     t = clouds.time(clouds.finest_steps)
-    values = sampled(jax.vmap(lambda own: clouds.observed(t, own, field))(states))
+    values = sampled(jax.vmap(lambda own: clouds.observed(t, own, law))(states))
     corrections = values[::2] - jnp.concatenate([zeros(values[0], 1), values[1::2]])
-    statistics = jax.vmap(_level)(corrections, sampled(masses[::2]))
+    statistics = jax.vmap(_mean_and_variance)(corrections, sampled(masses[::2]))
     finest, finest_masses = take((states, masses), clouds.count - 1)
-    sample = jax.tree.map(sampled, Sample(finest, finest_masses, clouds.mean_fields(finest, field)))
+    sample = jax.tree.map(sampled, Sample(finest, finest_masses, clouds.mean_fields(finest, law)))
     last = take(path, clouds.finest_steps >> clouds.sizes.sparsity)
-    by_iteration, statistics = jax.tree.map(lambda array: array[None], (last, statistics))
-    return Outcome(
-        jax.tree.map(lambda array: array[:-1], path), by_iteration, *statistics, sample, peaks, finite
-    )
+    by_iteration, means, variances = jax.tree.map(lambda array: array[None], (last, *statistics))
+    path = jax.tree.map(lambda array: array[:-1], path)  # The spare row holds no record.
+    return Outcome(path, by_iteration, means, variances, sample, peaks, finite)

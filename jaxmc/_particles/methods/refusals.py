@@ -9,6 +9,7 @@ from jaxmc._particles.scheme.samplers import SAMPLERS
 from jaxmc._problem.plan import MULTILEVEL
 
 _STRAY = 0.01
+"""More than this share of the initial law beyond a wall is taken for a mistake, and less for a far tail."""
 
 
 def refusal(equation: Equation, method: str, sampler: str, grid: bool = True) -> str:
@@ -27,7 +28,7 @@ def refusal(equation: Equation, method: str, sampler: str, grid: bool = True) ->
 
 
 def check_start(equation: Equation, outside: np.ndarray) -> None:
-    """Refuse a start outside the walls, from the share beyond each. A far tail is put on the wall."""
+    """Refuse a start outside the walls, given the share of the initial law that lies beyond each."""
     for event, share in zip(equation.events, outside, strict=True):
         if share > _STRAY:
             raise ModelError(

@@ -19,13 +19,14 @@ from jaxmc._model.equation import Equation
 from jaxmc._model.freezing import freeze
 from jaxmc._model.interactions.summary import take
 from jaxmc._model.model import Model, Observable
+from jaxmc._particles.methods.classical import run_classical
 from jaxmc._particles.methods.clouds import Clouds, Index
 from jaxmc._particles.methods.cost import check_memory
 from jaxmc._particles.methods.coupled import run_coupled
+from jaxmc._particles.methods.ensemble import Workspace
 from jaxmc._particles.methods.layout import fixed_layout, sizes_of
 from jaxmc._particles.methods.outcome import Outcome
 from jaxmc._particles.methods.picard import run_picard
-from jaxmc._particles.methods.pool import Held
 from jaxmc._particles.methods.refusals import check_start, refusal, without_gradient
 from jaxmc._particles.scheme.keys import seeds
 from jaxmc._particles.scheme.probes import Expectation
@@ -42,7 +43,7 @@ class Run:
     Attributes:
         value: the estimate of E observable(X_T).
         path: the estimate at each of `times`.
-        times: the finest level's time grid.
+        times: the ends of the finest level's time steps.
         finite: whether every particle stayed finite. If not, `value` and `path` are NaN.
         iteration_values: the estimate at the horizon after each iteration.
         level_means: the mean of each level's correction, by iteration and level.
@@ -64,21 +65,27 @@ jax.export.register_pytree_node_serialization(
 )
 
 
-def run_engine(clouds: Clouds, workspace: Held | None = None) -> Outcome:
-    """One run, by the engine that its layout names."""
-    return run_picard(clouds) if clouds.layout.iterated else run_coupled(clouds, workspace)
+def run_method(clouds: Clouds, workspace: Workspace | None = None) -> Outcome:
+    """One run, by the loop that its layout calls for. It hands back a workspace only if it was lent one."""
+    if clouds.layout.iterated:
+        return run_picard(clouds)
+    outcome = (run_classical if clouds.layout.levels == 1 else run_coupled)(clouds, workspace)
+    return outcome if workspace else outcome._replace(workspace=None)
+
+
+def _fixed_clouds(equation: Equation, key_data: KeyData, plan: Plan, hardware: Hardware) -> Clouds:
+    """The clouds of the key's first replicate, with the plan's sizes compiled in."""
+    layout, seed = fixed_layout(plan, equation, hardware), take(seeds(key_data, np.arange(1)), 0)
+    check_memory(layout, equation)
+    sizes = sizes_of(plan, layout, equation.horizon * jnp.arange(2.0))
+    return Clouds(equation, Expectation(), layout, sizes, seed)
 
 
 @functools.partial(jax.jit, static_argnames=("plan", "hardware"))
 def run_plan(equation: Equation, key_data: KeyData, plan: Plan, hardware: Hardware) -> Run:
-    """The program of `simulate`."""
-    seed, knots, outcomes = take(seeds(key_data, np.arange(1)), 0), equation.horizon * jnp.arange(2.0), []
-    for rung in hierarchy_of(plan, math.ceil(plan.extrapolation) + 1):
-        layout = fixed_layout(rung, equation, hardware)
-        check_memory(layout, equation)
-        outcomes.append(
-            run_engine(Clouds(equation, Expectation(), layout, sizes_of(rung, layout, knots), seed))
-        )
+    """The program of `simulate`: a run for each step size that the plan's extrapolation combines."""
+    hierarchy = hierarchy_of(plan, math.ceil(plan.extrapolation) + 1)
+    outcomes = [run_method(_fixed_clouds(equation, key_data, one, hardware)) for one in hierarchy]
     paths = aligned([outcome.path.mass for outcome in outcomes])
     (path,) = extrapolated(paths, plan.extrapolation, SCHEMES[plan.scheme].order)
     finite = jnp.stack([outcome.finite for outcome in outcomes]).all() & jnp.isfinite(path[-1]).all()
@@ -96,12 +103,9 @@ def run_plan(equation: Equation, key_data: KeyData, plan: Plan, hardware: Hardwa
 
 @functools.partial(jax.jit, static_argnames="hardware")
 def _outside(equation: Equation, hardware: Hardware) -> Float[Array, " events"]:
-    plan, seed = (
-        Plan("particles", steps=1, particles=256, sampler="sobol"),
-        seeds(key_data_of(0), np.arange(1)),
-    )
-    layout = fixed_layout(plan, equation, hardware)
-    clouds = Clouds(equation, Expectation(), layout, sizes_of(plan, layout, np.arange(2.0)), take(seed, 0))
+    """The share of the initial law beyond each event's wall, judged from 256 Sobol points."""
+    plan = Plan("particles", steps=1, particles=256, sampler="sobol")
+    clouds = _fixed_clouds(equation, key_data_of(0), plan, hardware)
     return clouds.stepper.outside(clouds.stepper.drawn(clouds.block(Index(0, 0), 0))[0])
 
 

@@ -15,10 +15,10 @@ from jaxmc._model.interactions.summary import put, take, zeros
 from jaxmc._particles.design import FEWEST_REPLICATES, Job
 from jaxmc._particles.methods.clouds import Clouds
 from jaxmc._particles.methods.cost import check_memory
-from jaxmc._particles.methods.layout import Layout, Sizes, roomy_layout, sizes_of
+from jaxmc._particles.methods.ensemble import Ensemble, Workspace
+from jaxmc._particles.methods.layout import Layout, Sizes, padded_layout, sizes_of
 from jaxmc._particles.methods.outcome import Outcome
-from jaxmc._particles.methods.pool import Held, Pool
-from jaxmc._particles.methods.simulate import run_engine
+from jaxmc._particles.methods.simulate import run_method
 from jaxmc._particles.problem import ParticleProblem
 from jaxmc._particles.running.final_states import Looks, look
 from jaxmc._particles.scheme.keys import Seed, seeds
@@ -28,7 +28,7 @@ Numbers = TypeVar("Numbers")
 
 
 class Batch(NamedTuple):
-    """Outcomes by replicate, with the probe's answers for records, and a look at the first one's end."""
+    """The outcomes by replicate, with answers in place of records, and the first replicate's final states."""
 
     outcomes: Outcome
     looks: Looks
@@ -46,18 +46,18 @@ def _share(
     own, answers = take(all, index), jax.vmap(functools.partial(probe.answer, equation), axis_size=None)
 
     @jax.jit
-    def one(seed: Seed, workspace: Held | None = None) -> Outcome:
-        outcome = run_engine(Clouds(equation, probe, layout, sizes, seed), workspace)
+    def one(seed: Seed, workspace: Workspace | None = None) -> Outcome:
+        outcome = run_method(Clouds(equation, probe, layout, sizes, seed), workspace)
         if not jax.tree.leaves(outcome.path):
             return outcome
         return outcome._replace(path=answers(outcome.path), by_iteration=answers(outcome.by_iteration))
 
-    def next_one(index: Array, carry: tuple[Outcome, Held | None]) -> tuple[Outcome, Held | None]:
+    def next_one(index: Array, carry: tuple[Outcome, Workspace | None]) -> tuple[Outcome, Workspace | None]:
         outcome = one(take(own, index), carry[1])
         return put(carry[0], index, outcome._replace(workspace=None)), outcome.workspace
 
     if layout.hardware.tuning.on_cpu:
-        spare = None if layout.iterated else Pool(Clouds(equation, probe, layout, sizes, own)).empty()
+        spare = None if layout.iterated else Ensemble(Clouds(equation, probe, layout, sizes, own)).workspace()
         empty = zeros(one.eval_shape(take(own, 0), spare)._replace(workspace=None), len(own.path))
         outcomes, _ = jax.lax.fori_loop(0, each, next_one, (empty, spare))
     else:
@@ -66,16 +66,16 @@ def _share(
 
 
 def batch_program(layout: Layout, *arguments: object) -> Batch:
-    """Takes `(equation, sizes, probe, seeds by device, replicates on each)`."""
+    """Run a batch, given `(equation, sizes, probe, seeds by device, replicates on each device)`."""
     return layout.hardware.spread(functools.partial(_share, layout))(*arguments)
 
 
 def layout_of(problem: ParticleProblem, job: Job) -> Layout:
-    return roomy_layout(job.plan, problem.equation, problem.hardware, problem.question.records)
+    return padded_layout(job.plan, problem.equation, problem.hardware, problem.question.records)
 
 
 def in_working_precision(tree: Numbers) -> Numbers:
-    """Numbers as arrays, which a compiled program can take."""
+    """The numbers as arrays of the working precision, which a compiled program can take."""
     return jax.tree.map(functools.partial(np.asarray, dtype=float_type()), tree)  # type: ignore[no-any-return]
 
 
@@ -83,9 +83,8 @@ def job_arguments(problem: ParticleProblem, job: Job, layout: Layout) -> tuple[S
     sizes = sizes_of(job.plan, layout, problem.question.knots(job.horizon))
     relaxation, grid, probe = in_working_precision((sizes.relaxation, sizes.grid, problem.probe))
     firsts = sizes.counts * np.int32(job.second_half)
-    return sizes._replace(
-        skipped=np.int32(job.skipped), firsts=firsts, relaxation=relaxation, grid=grid
-    ), probe
+    sizes = sizes._replace(skipped=np.int32(job.skipped), firsts=firsts, relaxation=relaxation, grid=grid)
+    return sizes, probe
 
 
 @functools.lru_cache(256)
@@ -95,7 +94,7 @@ def _seeds(key_data: tuple[int, int], first: int, each: int, hardware: Hardware)
 
 
 def compile_job(problem: ParticleProblem, job: Job) -> Callable[[int, int], Batch]:
-    """`(first, count) -> Batch`, for as many replicates as the devices have room for."""
+    """A function that runs `count` replicates from number `first` on, at most `room` on each device."""
     hardware, layout, key_data = problem.hardware, layout_of(problem, job), tuple(problem.key_data.tolist())
     check_memory(layout, problem.equation, 1 if hardware.tuning.on_cpu else room(hardware))
     arguments, example = job_arguments(problem, job, layout), (_seeds(key_data, 0, 1, hardware), np.int32(0))

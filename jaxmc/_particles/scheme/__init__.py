@@ -1,1 +1,1 @@
-"""A particle's random inputs and its step, and a measure in time."""
+"""What every particle method is made of: random inputs, time-stepping schemes, loops and probes."""

@@ -18,6 +18,7 @@ GROUPS = 64
 """Replicate i joins group i mod 64. Groups are independent."""
 
 _MOST_LEVELS = 32
+"""More levels than any run has, so that no two streams share a label."""
 _OWN, _COMMON = np.uint32(0), np.uint32(1)
 
 

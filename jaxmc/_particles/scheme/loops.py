@@ -21,7 +21,7 @@ from jaxmc._model.interactions.summary import put, take
 Count: TypeAlias = "int | np.integer | Array"
 Carry = TypeVar("Carry")
 Rows = TypeVar("Rows")
-Sight = TypeVar("Sight")
+Law = TypeVar("Law")
 
 
 def is_fixed(count: Count) -> bool:
@@ -31,6 +31,11 @@ def is_fixed(count: Count) -> bool:
 
 def least(first: Count, second: Count) -> Count:
     return min(first, second) if is_fixed(first) and is_fixed(second) else jnp.minimum(first, second)  # type: ignore[type-var]
+
+
+def trailing_zeros(number: Array, most: Count) -> Array:
+    """How often 2 divides the number, up to `most`."""
+    return jnp.minimum(jax.lax.population_count((number & -number) - 1), most)
 
 
 def unrolled(start: Count, stop: Count, body: Callable[[Count, Carry], Carry], carry: Carry) -> Carry:
@@ -75,56 +80,52 @@ def march(steps: Count, body: Callable[[Array, Carry], Carry], carry: Carry, len
     return segment(steps // length, carry, steps % length) if steps % length else carry
 
 
-def march_grids(
+def march_levels(
     steps: Count,
-    grids: Count,
-    look: Callable[[Count, Carry], Sight],
-    advance: Callable[[Count, Array, Sight, Carry], Carry],
+    levels: Count,
+    law_at: Callable[[Count, Carry], Law],
+    advance: Callable[[Count, Array, Law, Carry], Carry],
     carry: Carry,
 ) -> Carry:
-    """Each step of grids that halve down to `steps`, in order of time, and a step before its two halves.
+    """Visit every level's steps in order of time, a coarse step before its halves. The finest has `steps`.
 
-    `advance(grid, its step, sight, carry)` gets what `look(finest step, carry)` saw when the step began.
+    `advance(level, its step, law, carry)` gets the law that `law_at(finest step, carry)` gave as it began.
     """
-    if is_fixed(grids) and grids > 1:
-        return _nested(int(steps), int(grids), look, advance, carry)
+    if is_fixed(levels):
+        return _nested(int(steps), int(levels), law_at, advance, carry)
 
-    def tick(step: Array, state: Carry) -> Carry:
-        sight, finest = look(step, state), grids - 1
-        coarsest = (
-            0 if is_fixed(grids) else finest - least(jax.lax.population_count((step & -step) - 1), finest)
-        )
-        return unrolled(
-            coarsest, grids, lambda grid, now: advance(grid, step >> (finest - grid), sight, now), state
-        )
+    def finest_step(step: Array, state: Carry) -> Carry:
+        law, finest = law_at(step, state), levels - 1
+        coarsest = finest - trailing_zeros(step, finest)
+        return unrolled(coarsest, levels, lambda n, now: advance(n, step >> (finest - n), law, now), state)
 
-    return march(steps, tick, carry)
+    return march(steps, finest_step, carry)
 
 
 @jax.named_scope("steps")
 def _nested(
     steps: int,
-    grids: int,
-    look: Callable[[Count, Carry], Sight],
-    advance: Callable[[Count, Array, Sight, Carry], Carry],
+    levels: int,
+    law_at: Callable[[Count, Carry], Law],
+    advance: Callable[[Count, Array, Law, Carry], Carry],
     carry: Carry,
 ) -> Carry:
-    """A loop for each grid. Under a condition, reverse mode would keep room for every grid at every step."""
+    """A nested loop for each level. With conditions instead, reverse mode would store each at every step."""
     length = _segment_length(steps)
 
-    def descend(grid: int, step: Array, state: tuple[Sight, Carry]) -> tuple[Sight, Carry]:
-        moved = advance(grid, step, *state)
-        if grid == grids - 1:
-            return look(step + 1, moved), moved
+    def descend(level: int, step: Array, state: tuple[Law, Carry]) -> tuple[Law, Carry]:
+        moved = advance(level, step, *state)
+        if level == levels - 1:
+            return law_at(step + 1, moved), moved
 
-        def half(index: Array, inner: tuple[Sight, Carry]) -> tuple[Sight, Carry]:
-            return descend(grid + 1, 2 * step + index, inner)
+        def half(index: Array, inner: tuple[Law, Carry]) -> tuple[Law, Carry]:
+            return descend(level + 1, 2 * step + index, inner)
 
-        is_segment = 1 << (grids - 2 - grid) == length
+        is_segment = 1 << (levels - 2 - level) == length
         body = jax.checkpoint(half, prevent_cse=False) if is_segment else half
         return jax.lax.fori_loop(0, 2, body, (state[0], moved))
 
-    coarsest, span, start = partial(descend, 0), 1 << (grids - 1), (look(0, carry), carry)
+    coarsest, span, start = partial(descend, 0), 1 << (levels - 1), (law_at(0, carry), carry)
     if span > length:
         return jax.lax.fori_loop(0, steps // span, coarsest, start)[1]
     return march(steps // span, coarsest, start, length // span)[1]

@@ -29,7 +29,7 @@ class Probe(Part, abc.ABC):
     def summarise(self, cloud: Cloud, observed: Observed, operators: Operators) -> Record: ...
 
     def answer(self, equation: Equation, record: Record) -> PyTree[Array]:
-        """What one system's record at one time says."""
+        """The answer that one system's record at one time gives."""
         return record
 
 
@@ -56,7 +56,7 @@ class MeanFieldSummaries(Probe):
 
 @dataclasses.dataclass(frozen=True)
 class Distribution(Probe):
-    """P(observable ≤ node) at increasing nodes."""
+    """The observable's distribution function, P(observable ≤ y), at each y of the increasing `nodes`."""
 
     nodes: Float[Array, " nodes"]
 

@@ -19,14 +19,15 @@ from jaxmc._particles.scheme.sobol import LANES, scrambled, sobol_points
 from jaxmc._problem.plan import MULTILEVEL
 
 Bridge = Float[Array, "slots r rows lanes"]
-"""Values of Brownian paths that are still to be passed."""
+"""The values of W that the Brownian bridge construction has drawn and the steps have not yet passed."""
 
 _U = np.uint32
-_STRETCH = 0.3
-_MOST_STRETCHED = 4
+_STRETCH, _MOST_STRETCHED = 0.3, 4
+"""How much wider W's end point is drawn, and for up to how many noises. See `Sobol.stretch`."""
 _DEEPEST = 24
+"""A plan has at most 2^24 steps."""
 _LATTICE = 99
-"""Its ratio to the group's size has a continued fraction of small terms, so the lattice is even."""
+"""The generator of `Sorted`. 99/256 has a continued fraction of small terms, so the lattice is even."""
 
 
 class Source(NamedTuple):
@@ -42,24 +43,20 @@ class Source(NamedTuple):
         return self.first + jnp.arange(self.size, dtype=_U)
 
 
-class Walk(NamedTuple):
+class Brownian(NamedTuple):
     """A block's Brownian paths over 2^depth steps of length 1. A run may stop before their end."""
 
     source: Source
     noises: int
     skip: int
-    """The dimensions that the start takes."""
+    """How many dimensions of each point went to the particle's start."""
     depth: loops.Count
     offset: loops.Count
-    """Its first slot among the nodes."""
-
-
-def _trailing_zeros(number: Array, most: loops.Count) -> Array:
-    return jnp.minimum(jax.lax.population_count((number & -number) - 1), most)
+    """The block's first slot in the bridge."""
 
 
 class Sampler(abc.ABC):
-    """Points addressed by particle and dimension, which build a Brownian bridge."""
+    """A point in the unit cube for each particle, which gives its start and its Brownian path."""
 
     keeps_identity = True
     """Whether a particle keeps its place in its block, so that runs on one key share their paths."""
@@ -76,7 +73,7 @@ class Sampler(abc.ABC):
 
     @abc.abstractmethod
     def _shared(self, key_data: KeyData, dimensions: Array, rows: Array) -> PyTree[Array]:
-        """The work that the particles of a row or a lane share."""
+        """The part of the points' computation that many particles share. `_bits` completes it."""
 
     @abc.abstractmethod
     def _bits(self, shared: PyTree[Array], lanes: Array | None = None) -> UInt32[Array, "k rows lanes"]: ...
@@ -98,72 +95,71 @@ class Sampler(abc.ABC):
         return 1.0
 
     def slots(self, depth: loops.Count) -> loops.Count:
-        """The room that a walk takes among the nodes."""
+        """How many slots of the bridge a block's paths take."""
         return depth + 2
 
-    def _node(self, walk: Walk, mean: Array, number: Array, height: Array) -> Array:
-        """W at a step that is an odd multiple of 2^height, about the mean of its two neighbours above.
+    def _midpoint(self, paths: Brownian, mean: Array, number: Array, height: Array) -> Array:
+        """W at a step that is an odd multiple of 2^height, given `mean`, the mean of its neighbours.
 
-        A node has the same dimension at every depth, the widest first. So Sobol points serve where most
-        variance is, and paths of all depths are one path.
+        Each time has the same dimension at every depth, the widest interval first. So the best Sobol
+        dimensions carry the most variance, and the paths of all step sizes are one path.
         """
-        level = walk.depth - height
+        level = paths.depth - height
         dimension = jnp.where(level > 0, (1 << jnp.maximum(level - 1, 0)) + (number >> (height + 1)), 0)
         spread = jnp.sqrt((1 << height).astype(float)) * jnp.where(
-            level > 0, 0.5**0.5, self.stretch(walk.noises)
+            level > 0, 0.5**0.5, self.stretch(paths.noises)
         )
-        shared = self._points(walk.source, walk.skip + dimension * walk.noises, walk.noises)
-        spread, shared = walk.source.hardware.barrier((spread, shared))
+        shared = self._points(paths.source, paths.skip + dimension * paths.noises, paths.noises)
+        spread, shared = paths.source.hardware.barrier((spread, shared))
         return mean + spread * standard_normal(centred(self._bits(shared)))
 
-    def begin(self, walk: Walk, bridge: Bridge) -> tuple[Bridge, Float[Array, " n"]]:
-        """The nodes at steps 1, 2, 4, ..., and each particle's mass, c exp((1 - c²) z² / 2)."""
-        barrier, c = walk.source.hardware.barrier, self.stretch(walk.noises)
+    def begin(self, paths: Brownian, bridge: Bridge) -> tuple[Bridge, Float[Array, " n"]]:
+        """Draw W at steps 1, 2, 4, ..., and give each particle's likelihood ratio, c exp((1 - c²) z² / 2)."""
+        barrier, c = paths.source.hardware.barrier, self.stretch(paths.noises)
 
         def halve(level: Array, bridge: Bridge) -> Bridge:
-            height = jnp.asarray(walk.depth - level, jnp.int32)
-            node = self._node(walk, take(bridge, walk.offset + height + 1) / 2, 1 << height, height)
-            return put(bridge, walk.offset + height, barrier(node))
+            height = jnp.asarray(paths.depth - level, jnp.int32)
+            value = self._midpoint(paths, take(bridge, paths.offset + height + 1) / 2, 1 << height, height)
+            return put(bridge, paths.offset + height, barrier(value))
 
-        origin = put(bridge, walk.offset + walk.depth + 1, jnp.zeros(bridge.shape[1:], float))
-        bridge = jax.lax.fori_loop(0, walk.depth + 1, halve, origin)
+        origin = put(bridge, paths.offset + paths.depth + 1, jnp.zeros(bridge.shape[1:], float))
+        bridge = jax.lax.fori_loop(0, paths.depth + 1, halve, origin)
         if c == 1:
-            return bridge, jnp.ones(walk.source.size, float)
-        squares = jnp.square(take(bridge, walk.offset + walk.depth)).sum(0).reshape(-1)
-        rate = (1 / c**2 - 1) / 2 / jnp.asarray(1 << walk.depth, float)
-        return bridge, c**walk.noises * jnp.exp(rate * barrier(squares))
+            return bridge, jnp.ones(paths.source.size, float)
+        squares = jnp.square(take(bridge, paths.offset + paths.depth)).sum(0).reshape(-1)
+        rate = (1 / c**2 - 1) / 2 / jnp.asarray(1 << paths.depth, float)
+        return bridge, c**paths.noises * jnp.exp(rate * barrier(squares))
 
     def increment(
-        self, walk: Walk, bridge: Bridge, step: Int[Array, ""]
+        self, paths: Brownian, bridge: Bridge, step: Int[Array, ""]
     ) -> tuple[Bridge, Float[Array, "r n"]]:
         """W(step + 1) - W(step).
 
         Slot j holds W at the first step, from this one on, that is an odd multiple of 2^j. The slot that
         this step frees is filled again, so each step draws one normal and needs no loop.
         """
-        height = _trailing_zeros(step, walk.depth + 1)
+        height = loops.trailing_zeros(step, paths.depth + 1)
 
         def at(ahead: Array | int) -> Array:
-            return take(bridge, walk.offset + _trailing_zeros(step + ahead, walk.depth + 1))
+            return take(bridge, paths.offset + loops.trailing_zeros(step + ahead, paths.depth + 1))
 
         mean = (at(1 << height) + at(3 << height)) / 2
-        fresh = self._node(walk, mean, step + (2 << height), height)
-        fresh, change = walk.source.hardware.barrier((fresh, (at(1) - at(0)).reshape(walk.noises, -1)))
-        return put_at(bridge, (walk.offset + height,), fresh, walk.source.hardware), change
+        fresh = self._midpoint(paths, mean, step + (2 << height), height)
+        fresh, change = paths.source.hardware.barrier((fresh, (at(1) - at(0)).reshape(paths.noises, -1)))
+        return put_at(bridge, (paths.offset + height,), fresh, paths.source.hardware), change
 
-    def rademacher(self, walk: Walk, step: Array, count: int) -> Float[Array, "count n"]:
-        """Signs for one step, from the dimensions that follow the path's own."""
-        start = walk.skip + (walk.noises << walk.depth) + step * count
-        return jnp.where(self.uniform(walk.source, start, count) > 0, 1.0, -1.0).astype(float)
+    def rademacher(self, paths: Brownian, step: Array, count: int) -> Float[Array, "count n"]:
+        """Rademacher variables for one step, from the dimensions that follow the path's own."""
+        start = paths.skip + (paths.noises << paths.depth) + step * count
+        return jnp.where(self.uniform(paths.source, start, count) > 0, 1.0, -1.0).astype(float)
 
     def common(self, key_data: KeyData, path: Array, noises: int, depth: loops.Count, step: Array) -> Array:
-        """The same increment for one path alone, as the sum of the bridge's terms, with nothing kept."""
+        """An increment of the common noise: the same construction for one path, summed with no state."""
         level = jnp.arange(_DEEPEST + 1, dtype=jnp.int32)
         height = jnp.maximum(depth - jnp.maximum(level - 1, 0), 0)
         dimension = jnp.where(level > 0, (1 << jnp.maximum(level - 1, 0)) + (step >> height), 0)
-        sign = jnp.where(level > 0, 1 - 2 * ((step >> jnp.maximum(height - 1, 0)) & 1), 1) * (
-            level <= depth
-        ).astype(int)
+        sign = jnp.where(level > 0, 1 - 2 * ((step >> jnp.maximum(height - 1, 0)) & 1), 1)
+        sign = sign * (level <= depth).astype(int)
         dimensions = (dimension[:, None] * noises + jnp.arange(noises, dtype=jnp.int32)[None]).astype(_U)
         shared = self._shared(key_data, dimensions.reshape(-1), path[None] // _U(LANES))
         z = standard_normal(centred(self._bits(shared, path[None] % _U(LANES)))).reshape(-1, noises)
@@ -183,9 +179,8 @@ class Random(Sampler):
     def _bits(self, shared: PyTree[Array], lanes: Array | None = None) -> Array:
         key_data, dimensions, rows = shared
         lanes = jnp.arange(LANES, dtype=_U) if lanes is None else lanes
-        return threefry(key_data, (rows[:, None] * _U(LANES) + lanes[None])[None], dimensions[:, None, None])[
-            0
-        ]
+        particles = rows[:, None] * _U(LANES) + lanes[None]
+        return threefry(key_data, particles[None], dimensions[:, None, None])[0]
 
 
 class Sobol(Sampler):
@@ -211,7 +206,7 @@ class Sobol(Sampler):
 
 @jax.custom_jvp
 def _ascending(rows: Array) -> Array:
-    """Sorted as integers, which XLA compares several times as fast."""
+    """Each row in ascending order. It is sorted as integers, which XLA compares several times as fast."""
     kind = np.dtype(f"i{rows.dtype.itemsize}")
 
     def flipped(bits: Array) -> Array:
@@ -255,16 +250,15 @@ class Sorted(Sobol):
     def slots(self, depth: loops.Count) -> loops.Count:
         return 0
 
-    def begin(self, walk: Walk, bridge: Bridge) -> tuple[Bridge, Array]:
-        return bridge, jnp.ones(walk.source.size, float)
+    def begin(self, paths: Brownian, bridge: Bridge) -> tuple[Bridge, Array]:
+        return bridge, jnp.ones(paths.source.size, float)
 
-    def increment(self, walk: Walk, bridge: Bridge, step: Array) -> tuple[Bridge, Array]:
-        source, group = walk.source, self.group
+    def increment(self, paths: Brownian, bridge: Bridge, step: Array) -> tuple[Bridge, Array]:
+        source, group = paths.source, self.group
         firsts = source.first + jnp.arange(0, source.size, group, dtype=_U)
-        label = (step + (1 << walk.depth)).astype(_U)
-        shifts = source.hardware.barrier(
-            mix(mix(mix(label ^ source.key_data[0]) + firsts) ^ source.key_data[1])
-        )
+        label = (step + (1 << paths.depth)).astype(_U)
+        shifts = mix(mix(mix(label ^ source.key_data[0]) + firsts) ^ source.key_data[1])
+        shifts = source.hardware.barrier(shifts)
         lattice = jnp.arange(group, dtype=_U) * _U(_LATTICE * 2**32 // group)
         folded = 2 * jnp.abs(centred(lattice[None] + shifts[:, None])) - 1
         return bridge, source.hardware.barrier(standard_normal(folded)).reshape(1, -1)

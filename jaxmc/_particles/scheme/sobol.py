@@ -1,7 +1,7 @@
 """Scrambled Sobol points, addressed by (particle, dimension) and made on the device.
 
-Words are kept with their bits reversed until the end, because a nested scramble is then a few
-multiplications: a product carries only from low bits to high (Burley, "Practical hash-based Owen
+Points are 32-bit integers, kept with their bits reversed until the end. A nested scramble is then a few
+multiplications, since a product carries only from low bits to high (Burley, "Practical hash-based Owen
 scrambling", 2020; the multipliers are Vegdahl's). The direction numbers are Joe and Kuo's, as SciPy
 ships them; their licence is in `sobol_directions.LICENSE`.
 """
@@ -67,7 +67,7 @@ def _latin_points(seed: UInt32[Array, "k 1"], rows: Array) -> tuple[Array, Array
 
 
 def sobol_points(key_data: KeyData, dimensions: UInt32[Array, " k"], rows: UInt32[Array, " rows"]) -> Points:
-    """The little work that the points of a row or a lane share."""
+    """The factors of these rows' points in these dimensions, with the seeds of their scrambles."""
     shift = mix(mix(dimensions + key_data[0]) ^ key_data[1])
     factor = mix(shift + key_data[0])
     tabled = dimensions[:, None] < len(_tables()[0])
@@ -77,7 +77,7 @@ def sobol_points(key_data: KeyData, dimensions: UInt32[Array, " k"], rows: UInt3
 
 
 def scrambled(points: Points) -> UInt32[Array, "k rows lanes"]:
-    """Each point is uniform on the cube; together they fill it evenly."""
+    """The points after Owen's scramble. Each is uniform on the cube, and together they fill it evenly."""
     word = points.by_row[:, :, None] ^ points.by_lane[:, None]
     word = word ^ (word * _U(0x3D20ADEA))
     word = (word + points.shift[:, None, None]) * points.factor[:, None, None]

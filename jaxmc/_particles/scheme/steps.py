@@ -20,11 +20,13 @@ MEAN_FIELD = "mean field"
 """The name by which a checkpoint can keep m."""
 
 _SECANT = 1 / 64
+"""The drift's slope is measured over this share of a step: local, yet well above rounding."""
 _WRITTEN_OUT = 4
+"""Sums over up to this many noises are written out, which is faster than a batch of tiny matrices."""
 
 
 def diffusion_increment(sigma: Array, dw: Array, state: tuple[int, ...]) -> Array:
-    """σ ΔW. A product with few columns is written out, which is faster than a batch of tiny matrices."""
+    """σ ΔW, in the state's shape. A scalar or a vector σ is a diagonal matrix."""
     if sigma.ndim < 2:
         return (sigma * dw).reshape(state)
     if len(dw) > _WRITTEN_OUT:
@@ -37,17 +39,17 @@ class Step:
     """What a stage knows: the equation at one time under one law, and the step's noise."""
 
     equation: Equation
-    field: MeanField
+    m_at: MeanField
     t: Float[Array, ""]
     h: Float[Array, ""]
     dw: Float[Array, " r"]
     common: Float[Array, " r0"]
-    rademacher: Float[Array, " coins"]
-    """±1 at random, as many as the scheme asks for."""
+    rademacher: Float[Array, " signs"]
+    """Independent Rademacher variables, ±1, as many as the scheme asks for."""
     tamed: bool
 
     def mean_field(self, x: Array) -> list[Array]:
-        return [checkpoint_name(part, MEAN_FIELD) for part in self.field(x)]
+        return [checkpoint_name(part, MEAN_FIELD) for part in self.m_at(x)]
 
     def plain_drift(self, x: Array, m: list[Array]) -> Array:
         return jnp.broadcast_to(self.equation.drift(self.t, x, m, self.equation.params), x.shape)
@@ -60,7 +62,7 @@ class Step:
         """
         size = jnp.max(jnp.abs(b))
         size, near = jnp.where(size > 0, size, 1.0), x + _SECANT * self.h * b
-        change = (self.plain_drift(near, self.field(near)) - b) / (_SECANT * size)
+        change = (self.plain_drift(near, self.m_at(near)) - b) / (_SECANT * size)
         length = jnp.maximum(jnp.sum(jnp.square(b / size)), 1.0)
         return jnp.sum(jnp.square(change)) / length, jnp.sum(change * (b / size)) <= 0
 
@@ -92,7 +94,7 @@ class Step:
         )
 
     def variance(self, x: Array, m: list[Array]) -> Array:
-        """Of the noise in each component over the step."""
+        """The variance of the diffusion increment in each component."""
         squares = [jnp.square(sigma) for sigma in self.sigmas(x, m) if sigma is not None]
         rows = (one.sum(1) if one.ndim == 2 else one for one in squares)
         return (self.h * sum(rows, jnp.zeros(x.size, x.dtype))).reshape(x.shape)
@@ -114,14 +116,14 @@ class Scheme(abc.ABC):
     """A way to take a step."""
 
     order: int
-    """Weak, for smooth coefficients."""
+    """The weak order, for smooth coefficients."""
 
     @property
     @abc.abstractmethod
     def stages(self) -> tuple[Stage, ...]: ...
 
     def rademacher(self, equation: Equation) -> int:
-        """How many random signs a particle takes in one step."""
+        """How many Rademacher variables a particle takes in one step."""
         return 0
 
     def blank(self, equation: Equation, x: Array) -> Moved:
@@ -139,9 +141,8 @@ class Euler(Scheme):
     @staticmethod
     def euler_step(step: Step, at: Moved, m: list[Array]) -> Moved:
         """x + h b(t, x, m) + σ(t, x, m) ΔW."""
-        return Moved(
-            at.x + (step.h * step.drift(at.x, m) + step.noise_increment(at.x, *step.sigmas(at.x, m)))
-        )
+        noise = step.noise_increment(at.x, *step.sigmas(at.x, m))
+        return Moved(at.x + (step.h * step.drift(at.x, m) + noise))
 
 
 def noise_reads_state(equation: Equation) -> bool:
@@ -170,10 +171,9 @@ class SecondOrder(Scheme):
 
     def blank(self, equation: Equation, x: Array) -> Moved:
         own = equation.diffusion if noise_reads_state(equation) else None
-        shapes = (
-            None if one is None else jnp.zeros(one.shape, x.dtype) for one in (own, equation.common_diffusion)
-        )
-        return Moved(x, x, tuple(shapes))  # type: ignore[arg-type]
+        sigmas = (own, equation.common_diffusion)
+        zeros = tuple(None if one is None else jnp.zeros(one.shape, x.dtype) for one in sigmas)
+        return Moved(x, x, zeros)  # type: ignore[arg-type]
 
     @staticmethod
     def predict(step: Step, at: Moved, m: list[Array]) -> Moved:
@@ -190,9 +190,8 @@ class SecondOrder(Scheme):
         if own is None:
             rest = step.noise_increment(ahead, step.sigmas(ahead, m)[0], common)
         else:
-            rest = _ito_terms(
-                step, ahead - step.noise_increment(ahead, own, None), own
-            ) + step.noise_increment(ahead, None, common)
+            centre = ahead - step.noise_increment(ahead, own, None)
+            rest = _ito_terms(step, centre, own) + step.noise_increment(ahead, None, common)
         return at._replace(x=at.origin + ((ahead - at.origin) + step.h * step.drift(ahead, m) + rest) / 2)
 
 
@@ -200,15 +199,15 @@ def _ito_terms(step: Step, centre: Array, own: Array) -> Array:
     """σ̃ ΔW + 2 Σ_jk (σ_j·∇)σ_k I_jk, where σ̃ is σ's mean at the step's end and `centre` is x + hb.
 
     The derivatives are differences between the points centre ± σ_j √h. I_jk is (ΔW_j ΔW_k - V_jk)/2, with
-    V_jj = h, and V_jk = -V_kj = h s_j s_k in the place of Lévy's area, for random signs s.
+    V_jj = h, and V_jk = -V_kj = h s_j s_k in the place of Lévy's area, for Rademacher variables s.
     """
     root, count = jnp.sqrt(step.h), len(step.dw)
     others, signs = np.arange(count), jnp.concatenate([jnp.ones(1, float), step.rademacher])
 
     def sigma(x: Array) -> Array:
-        return step.equation.diffusion(step.t, x, step.field(x), step.equation.params)  # type: ignore[misc]
+        return step.equation.diffusion(step.t, x, step.m_at(x), step.equation.params)  # type: ignore[misc]
 
-    def along(j: Array | int) -> Array:
+    def along(j: Array | np.ndarray | int) -> Array:
         arm = root * diffusion_increment(own, jnp.asarray(others == j, float), centre.shape)
         plus, minus = sigma(centre + arm), sigma(centre - arm)
         iterated = step.dw[j] * step.dw - step.h * signs[j] * jnp.where(others < j, -signs, signs)
@@ -217,14 +216,9 @@ def _ito_terms(step: Step, centre: Array, own: Array) -> Array:
             + diffusion_increment(plus - minus, iterated / root, centre.shape)
         ) / 2
 
-    terms = (
-        list(map(along, range(count)))
-        if count <= _WRITTEN_OUT
-        else [jax.vmap(along)(jnp.asarray(others)).sum(0)]
-    )
-    return sum(terms[1:], terms[0]) - (
-        (count - 1) * diffusion_increment(sigma(centre), step.dw, centre.shape) if count > 1 else 0
-    )
+    terms = list(map(along, range(count))) if count <= _WRITTEN_OUT else [jax.vmap(along)(others).sum(0)]
+    surplus = (count - 1) * diffusion_increment(sigma(centre), step.dw, centre.shape) if count > 1 else 0
+    return sum(terms[1:], terms[0]) - surplus
 
 
 SCHEMES: dict[str, Scheme] = {"euler": Euler(), "second-order": SecondOrder()}

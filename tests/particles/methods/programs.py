@@ -1,4 +1,4 @@
-"""Ways to compile an engine. Each program takes seconds to build, so the tests share them."""
+"""Ways to compile a method. Each program takes seconds to build, so the tests share them."""
 
 import jax
 import numpy as np
@@ -8,8 +8,8 @@ from jaxmc._jax.devices.hardware import ACCELERATOR, Hardware
 from jaxmc._jax.keys import key_data_of
 from jaxmc._model.freezing import freeze
 from jaxmc._particles.methods.clouds import Clouds
-from jaxmc._particles.methods.layout import fixed_layout, roomy_layout, sizes_of
-from jaxmc._particles.methods.simulate import run_engine
+from jaxmc._particles.methods.layout import fixed_layout, padded_layout, sizes_of
+from jaxmc._particles.methods.simulate import run_method
 from jaxmc._particles.scheme.keys import Seed, seeds
 from jaxmc._particles.scheme.probes import Expectation
 from tests.truth import FALSE_ALARM
@@ -42,17 +42,17 @@ def run_fixed(model, plan, key, block=None, hardware=None):
     equation = freeze(model, None)
     layout = fixed_layout(plan, equation, hardware or Hardware.of(), block)
     sizes = sizes_of(plan, layout, _knots(equation))
-    program = quick_jit(lambda one, seed: run_engine(Clouds(one, Expectation(), layout, sizes, seed)))
+    program = quick_jit(lambda one, seed: run_method(Clouds(one, Expectation(), layout, sizes, seed)))
     return jax.device_get(program(equation, seed_of(key)))
 
 
 class Traced:
-    """One program for every plan that fits a roomy layout, with the sizes as arguments, as in `solve`."""
+    """One program for every plan that fits a padded layout, with the sizes as arguments, as in `solve`."""
 
     def __init__(self, model, largest, hardware=None):
         self.model, self.equation = model, freeze(model, None)
-        self.layout = layout = roomy_layout(largest, self.equation, hardware or Hardware.of())
-        self.program = jax.jit(lambda one, *rest: run_engine(Clouds(one, Expectation(), layout, *rest)))
+        self.layout = layout = padded_layout(largest, self.equation, hardware or Hardware.of())
+        self.program = jax.jit(lambda one, *rest: run_method(Clouds(one, Expectation(), layout, *rest)))
 
     def arguments(self, plan, **changes):
         equation = freeze(self.model.replace(**changes), None) if changes else self.equation

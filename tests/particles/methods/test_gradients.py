@@ -71,7 +71,7 @@ def test_the_closed_form_tells_feedback_through_the_law_from_none():
     assert (np.abs(frozen / jax.grad(linear_second_moment)(POINT) - 1)[[0, 1, 3]] > 0.2).all()
 
 
-# The one-level methods are special cases of these two engines.
+# The one-level methods use no loop or operation that these two lack.
 @pytest.mark.parametrize("plan", PLANS[3:], ids=lambda plan: plan.method)
 def test_forward_mode_under_vmap_equals_reverse_mode(plan):
     def slope(direction, key):

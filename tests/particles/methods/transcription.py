@@ -11,7 +11,7 @@ from jaxmc._jax.devices.hardware import Hardware
 from jaxmc._model.freezing import freeze
 from jaxmc._model.interactions.grid import Grid
 from jaxmc._particles.scheme.keys import stream
-from jaxmc._particles.scheme.samplers import SAMPLERS, Source, Walk
+from jaxmc._particles.scheme.samplers import SAMPLERS, Brownian, Source
 from tests.particles.methods.programs import seed_of
 
 PARAMS = {"pull": 0.8, "mean": 0.5, "wave": 0.7, "rank": 0.6, "forcing": 0.3, "noise": 0.5, "spread": 0.2}
@@ -58,7 +58,7 @@ _INITIAL = freeze(MODEL, None).initial
 def _draw(key_data, iteration, level, depth):
     law, sampler = _INITIAL, SAMPLERS["random"]
     source = Source(stream(key_data, iteration, level), np.uint32(0), _MOST_PARTICLES, Hardware.of())
-    walk = Walk(source, 1, law.dimensions, depth, 0)
+    walk = Brownian(source, 1, law.dimensions, depth, 0)
     bridge, _ = sampler.begin(walk, jnp.zeros((8, 1, _MOST_PARTICLES // 128, 128)))
     _, increments = jax.lax.scan(functools.partial(sampler.increment, walk), bridge, jnp.arange(_MOST_STEPS))
     uniform = sampler.uniform(source, 0, law.dimensions)
@@ -72,7 +72,7 @@ def _inputs(seed, iteration, level, steps, count):
 
 
 class Cloud:
-    """Particles on their own time grid, with their sign in the MLMC measure."""
+    """Particles at their own steps, with their sign in the MLMC measure."""
 
     def __init__(self, sign, start, increments):
         self.sign, self.states, self.increments = sign, [start], increments
@@ -150,5 +150,5 @@ def _sweep(plan, seed):
 
 @functools.cache
 def expected_path(plan, seed):
-    """<M_t, (1, x, x²)> at each time of the finest grid, on the noise that jaxmc draws from `seed`."""
+    """<M_t, (1, x, x²)> at each finest step, on the noise that jaxmc draws from `seed`."""
     return (_sweep if plan.method in ("particles", "coupled-mlmc") else _algorithm_1)(plan, seed)

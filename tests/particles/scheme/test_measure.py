@@ -5,9 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxmc._model.interactions.summary import Summary
-from jaxmc._particles.scheme.measure import on_finest_grid
+from jaxmc._particles.scheme.measure import at_finest_steps
 
-interpolate = jax.jit(on_finest_grid)
+interpolate = jax.jit(at_finest_steps)
 
 
 @settings(max_examples=25, derandomize=True, database=None, deadline=None)

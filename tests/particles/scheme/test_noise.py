@@ -11,23 +11,23 @@ from scipy import stats
 import jaxmc
 from jaxmc._jax.devices.hardware import Hardware
 from jaxmc._particles.methods.block import Block, Stepper, TimeStep
-from jaxmc._particles.scheme.samplers import SAMPLERS, Source, Walk
+from jaxmc._particles.scheme.samplers import SAMPLERS, Brownian, Source
 from tests.particles.methods.programs import Traced, assert_mean_is
 
 SIZE, NOISES = 4096, 2
-WORDS = np.array([1, 2], np.uint32)
+KEY_DATA = np.array([1, 2], np.uint32)
 
 each_sampler = pytest.mark.parametrize("sampler", ["random", "sobol"])
 
 
-def source(first=0, key_data=WORDS):
+def source(first=0, key_data=KEY_DATA):
     return Source(key_data, jnp.uint32(first), SIZE, Hardware.of())
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _draw(name, first, depth, skip, key_data=WORDS):
+def _draw(name, first, depth, skip, key_data=KEY_DATA):
     sampler, noises = SAMPLERS[name], 1 if name == "sorted" else NOISES
-    walk = Walk(source(first, key_data), noises, skip, depth, 1)
+    walk = Brownian(source(first, key_data), noises, skip, depth, 1)
     bridge, masses = sampler.begin(walk, jnp.zeros((7, noises, SIZE // 128, 128)))
     _, increments = jax.lax.scan(functools.partial(sampler.increment, walk), bridge, jnp.arange(16))
     return sampler.uniform(walk.source, 0, 1)[0], increments, masses
@@ -82,7 +82,7 @@ def test_sobol_points_go_to_the_end_of_the_path_first():
 @each_sampler
 def test_a_common_path_is_brownian_and_the_same_at_every_step_count(sampler):
     def increments(depth, step, path):
-        return SAMPLERS[sampler].common(WORDS, path, NOISES, depth, step)
+        return SAMPLERS[sampler].common(KEY_DATA, path, NOISES, depth, step)
 
     every = jax.jit(jax.vmap(jax.vmap(increments, (None, None, 0), -1), (None, 0, None)))
     units = [

@@ -30,47 +30,54 @@ ONE_LEVEL = {
     "coupled": plan_of("particles", steps=8, particles=300),
 }
 
-each_engine = pytest.mark.parametrize("engine", FIXED)
+each_family = pytest.mark.parametrize("family", FIXED)
 
 
 @functools.cache
-def traced(engine):
-    return Traced(MODEL, LARGEST[engine])
+def traced(family):
+    return Traced(MODEL, LARGEST[family])
 
 
 @functools.cache
-def fixed(engine):
-    return run_fixed(MODEL, FIXED[engine], 0, block=128)
+def fixed(family):
+    return run_fixed(MODEL, FIXED[family], 0, block=128)
 
 
 def assert_same(actual, expected):
     chex.assert_trees_all_close(actual, expected, rtol=0, atol=ROUNDING)
 
 
-@each_engine
-def test_a_run_equals_the_transcription_of_the_paper(engine):
-    assert_same(fixed(engine).path.mass, expected_path(FIXED[engine], 0))
+@each_family
+def test_a_run_equals_the_transcription_of_the_paper(family):
+    assert_same(fixed(family).path.mass, expected_path(FIXED[family], 0))
 
 
-@each_engine
-def test_traced_sizes_in_larger_blocks_give_the_numbers_of_fixed_sizes(engine):
-    plan, exact = FIXED[engine], fixed(engine)
-    roomy = traced(engine)(plan, 0)
-    assert len(roomy.sample.states) > len(exact.sample.states)
-    assert_same(roomy.path.mass[: plan.finest_steps + 1], exact.path.mass)
-    assert_same(roomy.by_iteration.mass[: plan.iterations], exact.by_iteration.mass)
-    assert_same(roomy.sample.states[: len(exact.sample.states)], exact.sample.states)
+def test_the_classical_loop_equals_the_transcription_with_fixed_and_with_traced_sizes():
+    plan = plan_of("particles", steps=5, particles=300)
+    expected = expected_path(plan, 0)
+    assert_same(run_fixed(MODEL, plan, 0, block=128).path.mass, expected)
+    assert_same(Traced(MODEL, plan).path(plan, 0), expected)
 
 
-@each_engine
-def test_the_accelerator_branches_give_the_same_numbers(engine):
-    run = Traced(MODEL, LARGEST[engine], as_accelerator())
-    for plan in (ONE_LEVEL[engine], FIXED[engine]):
-        assert_same(run.path(plan, 0), traced(engine).path(plan, 0))
+@each_family
+def test_traced_sizes_in_larger_blocks_give_the_numbers_of_fixed_sizes(family):
+    plan, exact = FIXED[family], fixed(family)
+    padded = traced(family)(plan, 0)
+    assert len(padded.sample.states) > len(exact.sample.states)
+    assert_same(padded.path.mass[: plan.finest_steps + 1], exact.path.mass)
+    assert_same(padded.by_iteration.mass[: plan.iterations], exact.by_iteration.mass)
+    assert_same(padded.sample.states[: len(exact.sample.states)], exact.sample.states)
+
+
+@each_family
+def test_the_accelerator_branches_give_the_same_numbers(family):
+    run = Traced(MODEL, LARGEST[family], as_accelerator())
+    for plan in (ONE_LEVEL[family], FIXED[family]):
+        assert_same(run.path(plan, 0), traced(family).path(plan, 0))
 
 
 @pytest.mark.parametrize(
-    ("engine", "plan"),
+    ("family", "plan"),
     [
         ("iterated", plan_of("iterated-mlmc", steps=1, particles=[300, 40, 20, 10], iterations=3)),
         ("iterated", ONE_LEVEL["iterated"]),
@@ -80,46 +87,46 @@ def test_the_accelerator_branches_give_the_same_numbers(engine):
     ],
     ids=lambda value: getattr(value, "method", value),
 )
-def test_each_method_equals_its_transcription(engine, plan):
-    assert_same(traced(engine).path(plan, 1), expected_path(plan, 1))
+def test_each_method_equals_its_transcription(family, plan):
+    assert_same(traced(family).path(plan, 1), expected_path(plan, 1))
 
 
 @st.composite
-def small_plans(draw, engine):
-    levels, iterations = draw(st.integers(1, 4)), draw(st.integers(1, LARGEST[engine].iterations))
+def small_plans(draw, family):
+    levels, iterations = draw(st.integers(1, 4)), draw(st.integers(1, LARGEST[family].iterations))
     row = st.lists(st.integers(1, 40), min_size=levels, max_size=levels)
-    return LARGEST[engine].replace(
+    return LARGEST[family].replace(
         steps=draw(st.integers(1, 3)),
         particles=[draw(row) for _ in range(iterations)],
         relaxation=draw(st.sampled_from([1.0, 0.5, 0.25])),
     )
 
 
-@each_engine
+@each_family
 @settings(max_examples=12, derandomize=True, database=None, deadline=None)
 @given(data=st.data(), seed=st.integers(0, 2**63))
-def test_any_plan_gives_the_papers_measure_of_mass_one(engine, data, seed):
-    plan = data.draw(small_plans(engine))
-    path = traced(engine).path(plan, seed)
+def test_any_plan_gives_the_papers_measure_of_mass_one(family, data, seed):
+    plan = data.draw(small_plans(family))
+    path = traced(family).path(plan, seed)
     assert_same(path[:, 0], np.ones(len(path)))
     assert_same(path, expected_path(plan, seed))
 
 
-@each_engine
-def test_without_randomness_the_sum_telescopes_to_the_finest_level(engine):
+@each_family
+def test_without_randomness_the_sum_telescopes_to_the_finest_level(family):
     # Tail is left out: between equal particles it turns on their last bit.
     params = PARAMS | {"noise": 0.0, "spread": 0.0, "rank": 0.0}
     still = {"initial": jaxmc.Samples(np.full(64, 0.3)), "params": params}
-    run, plan = traced(engine), LARGEST[engine].replace(steps=1)
+    run, plan = traced(family), LARGEST[family].replace(steps=1)
     finest, coarsest = (plan.replace(steps=k, particles=[[5]] * plan.iterations) for k in (8, 1))
     path = run.path(plan, 0, **still)
     assert_same(path, run.path(finest, 0, **still))
     assert abs(path[-1, 1] - run.path(coarsest, 0, **still)[-1, 1]) > 100 * ROUNDING
 
 
-@each_engine
-def test_float64_follows_the_switch(engine):
-    plan = FIXED[engine].replace(sampler="sobol", scheme="second-order", tamed=True, jitter=True)
+@each_family
+def test_float64_follows_the_switch(family):
+    plan = FIXED[family].replace(sampler="sobol", scheme="second-order", tamed=True, jitter=True)
     with jax.enable_x64(True):
         run = Traced(MODEL, plan)
         outcome = run.program.eval_shape(*run.arguments(plan), seed_of(0))
