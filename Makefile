@@ -8,15 +8,17 @@ PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4
 demo: $(VENV)/.base
 	$(BIN)/jaxmc solve kuramoto --tol 1e-4
 
+# Tests of answers run on the compiler's own settings. The rest is mostly compiling, which the option halves.
 test: $(VENV)/.dev
-	$(PYTEST) --dist loadfile -m "not slow"
+	$(PYTEST) --dist loadfile -m "as_users and not slow"
+	$(PYTEST) --dist loadfile --quick-compiler
 
 test-slow: $(VENV)/.dev
 	$(PYTEST) -m slow
 	JAXMC_SMALL=1 $(PYTEST) --nbmake notebooks
 
 test-oldest: $(VENV)-oldest/.ready
-	$(<D)/bin/python -m pytest -q tests/jax/devices/test_settings.py
+	$(<D)/bin/python -m pytest -q tests/jax/test_internals.py tests/jax/devices/test_settings.py
 
 gpu-check: $(VENV)-gpu-check/.ready
 	$(<D)/bin/python -m experiments.gpu_check $(ARGS)

@@ -32,28 +32,11 @@ def _private_cache() -> Path | None:
     return folder if os.access(folder, os.W_OK) else None
 
 
-def _remove_damaged(folder: Path) -> None:
-    """JAX never replaces an entry whose writing was cut short, and can add no other while it is there."""
-    from jax._src.compilation_cache import decompress_executable
-
-    mark = folder / ".checked"
-    checked = mark.stat().st_mtime_ns if mark.exists() else 0
-    written = {entry: entry.stat().st_mtime_ns for entry in folder.glob("*-cache")}
-    for entry, time in written.items():
-        is_whole = False
-        # Which library decompresses, and so what it raises, depends on what is installed.
-        with contextlib.suppress(Exception):
-            entry.with_name(entry.name.removesuffix("cache") + "atime").stat()
-            is_whole = time < checked or bool(decompress_executable(entry.read_bytes()))
-        if not is_whole:
-            entry.unlink(missing_ok=True)
-    mark.touch()
-    os.utime(mark, ns=(max(written.values(), default=0),) * 2)
-
-
 def _use_cache(wanted: bool) -> None:
     import filelock
     import jax
+
+    from jaxmc._jax.internals import remove_damaged_entries
 
     folder = _private_cache() if wanted else None
     jax.config.update("jax_enable_compilation_cache", folder is not None)
@@ -61,7 +44,7 @@ def _use_cache(wanted: bool) -> None:
         # JAX holds this lock while it writes an entry, which until then would look cut short.
         lock = filelock.FileLock(folder / ".lockfile", timeout=1)
         with contextlib.suppress(ImportError, OSError, NotImplementedError), lock:
-            _remove_damaged(folder)
+            remove_damaged_entries(folder)
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

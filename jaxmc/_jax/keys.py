@@ -9,8 +9,10 @@ import numpy as np
 from jaxtyping import Array, UInt32
 
 from jaxmc._errors import ModelError
+from jaxmc._jax.internals import is_tracer
 
 Word = TypeVar("Word", Array, np.ndarray)
+"""An array of 32-bit unsigned integers."""
 KeyData = UInt32[Array, "*batch 2"]
 """The raw data of a threefry key."""
 
@@ -26,7 +28,7 @@ def mix(word: Word) -> Word:
 
 
 def threefry(key: Word, first: Word, second: Word, rounds: int = 13) -> tuple[Word, Word]:
-    """Two random words for each pair of counters.
+    """The Threefry generator: two random 32-bit integers for each pair of counters.
 
     Thirteen rounds pass BigCrush (Salmon, Moraes, Dror and Shaw, 2011). JAX's own twenty run as a loop on
     the CPU, which does not fuse with the arithmetic around it.
@@ -43,18 +45,18 @@ def threefry(key: Word, first: Word, second: Word, rounds: int = 13) -> tuple[Wo
 
 
 def related(key: Array, label: Array | np.integer | int) -> Array:
-    """Another key for each label, from a key that is random already."""
+    """The data of another key for each label. It is a cheap hash, so `key` must be random already."""
     offset = (jnp.asarray(label).astype(_U) + _U(1)) * _U(0x9E3779B9)
     return mix(key + offset)
 
 
 def as_key(key_data: Array) -> Array:
-    """A JAX key from its words."""
+    """A typed JAX key from its key data."""
     return jax.random.wrap_key_data(key_data, impl="threefry2x32")
 
 
 def centred(bits: Array) -> Array:
-    """Midpoints of equal cells of (-1, 1), as many as the precision can tell apart."""
+    """Uniform numbers on (-1, 1) from random bits. They are midpoints of equal cells, so never ±1."""
     dropped = 8 if jnp.result_type(float) == np.float32 else 0
     signed = jax.lax.bitcast_convert_type(bits, jnp.int32) >> dropped
     return (signed.astype(float) + 0.5) * 2.0 ** (dropped - 31)
@@ -70,11 +72,12 @@ def key_data_of(key: object) -> KeyData:
         if key.dtype == np.uint32 and key.shape == (2,):
             return key  # type: ignore[return-value]
         if key.dtype == np.uint32 and key.shape == (4,):
-            key_data: Any = key if isinstance(key, jax.core.Tracer) else np.asarray(key)
+            key_data: Any = key if is_tracer(key) else np.asarray(key)
             return folded(key_data[:2], key_data[2:3], key_data[3:])[0]
     raise ModelError(f"key must be one JAX key, such as jax.random.key(0), or an integer seed, not {key!r}.")
 
 
 def folded(key_data: Array | np.ndarray, first: np.ndarray, second: np.ndarray) -> Array:
+    """The data of an independent key for each pair of counters, as `jax.random.fold_in` gives for one."""
     both = threefry(key_data, first, second, rounds=20)  # type: ignore[type-var]
     return (np if isinstance(both[0], np.ndarray) else jnp).stack(both, -1)  # type: ignore[no-any-return]

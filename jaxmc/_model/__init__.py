@@ -1,1 +1,1 @@
-"""What a user states, and its frozen form."""
+"""The model as a user states it, and the traced `Equation` that the engines take."""

@@ -9,7 +9,7 @@ from jaxmc._errors import ModelError
 from jaxmc._jax.tracing.values import finite_array
 
 REACH = 6.0
-"""A table spans the normal scores up to this, which leaves out 1e-9 of the mass in each tail."""
+"""A table holds the quantiles at Φ(z) for |z| up to this. That leaves out 1e-9 of the mass in each tail."""
 _INTERVALS, _FINER = 4096, 64
 _MOST_ATOMS = 2**20
 
@@ -41,21 +41,21 @@ class Distribution:
     def _column(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(-1, *[1] * self.median.ndim)
 
-    def _ranks(self, intervals: int) -> np.ndarray:
+    def _levels(self, intervals: int) -> np.ndarray:
         from scipy import special
 
         return self._column(special.ndtr(np.linspace(-REACH, REACH, intervals + 1)))
 
-    def _quantiles(self, ranks: np.ndarray) -> np.ndarray:
+    def _quantiles(self, levels: np.ndarray) -> np.ndarray:
         from scipy import stats
 
         if getattr(type(self._family), "_ppf", None) is not stats.rv_continuous._ppf:
-            return self._quantile(ranks)
+            return self._quantile(levels)
         # With no formula SciPy finds each root in turn, which takes seconds. This bisects for all at once.
-        coarse = self._quantile(ranks[:: (run := len(ranks) // 32)])
+        coarse = self._quantile(levels[:: (run := len(levels) // 32)])
         low, high = np.repeat(coarse[:-1], run, 0), np.repeat(coarse[1:], run, 0)
         for _ in range(26):
-            below = self.law.cdf(middle := (low + high) / 2) < ranks[:-1]
+            below = self.law.cdf(middle := (low + high) / 2) < levels[:-1]
             low, high = np.where(below, middle, low), np.where(below, high, middle)
         return np.concatenate([(low + high) / 2, coarse[-1:]])
 
@@ -64,11 +64,11 @@ class Distribution:
         with warnings.catch_warnings():
             # SciPy may doubt its last digits in the far tails.
             warnings.simplefilter("ignore", RuntimeWarning)
-            values = self._quantiles(ranks := self._ranks(_INTERVALS))
+            values = self._quantiles(levels := self._levels(_INTERVALS))
             # A gap in the support is a step in the table, and interpolation puts some mass inside it.
-            misplaced = np.abs(np.diff(values, 2, 0)) * np.diff(ranks, 1, 0)[1:]
+            misplaced = np.abs(np.diff(values, 2, 0)) * np.diff(levels, 1, 0)[1:]
             if np.any(misplaced > 1e-5 * (self._quantile(0.75) - self._quantile(0.25))):
-                values = self._quantiles(self._ranks(_INTERVALS * _FINER))
+                values = self._quantiles(self._levels(_INTERVALS * _FINER))
         return np.moveaxis(finite_array(values, "initial's quantile function"), 0, -1)
 
     def atoms(self) -> tuple[np.ndarray, np.ndarray]:
@@ -76,7 +76,7 @@ class Distribution:
         if (masses := getattr(self._family, "pk", None)) is not None:
             atoms = self._quantile(self._column((np.cumsum(masses) - masses / 2)[masses > 0]))
         else:
-            first, last = self._ranks(1)
+            first, last = self._levels(1)
             low, count = self._quantile(first), 1
             # SciPy's own search for the last quantile of a heavy tail may never end.
             while np.any(self.law.cdf(low + count - 1) < last):

@@ -20,7 +20,7 @@ from jaxmc._model.interactions.base import Interaction
 
 @dataclasses.dataclass(frozen=True)
 class Traits:
-    """What tracing tells about a model and a question."""
+    """The shapes and other static facts that tracing finds in a model and its observable."""
 
     state: tuple[int, ...]
     noises: int
@@ -31,7 +31,7 @@ class Traits:
     matrix_common: bool
     observed: Structure
     answer: Structure
-    """Of the statistic's result, or else of the observable's."""
+    """The structure of the statistic's result, or else of the observable's."""
     field: MeanFieldForm
     uses_time: bool
     """Whether the dynamics read t."""
@@ -54,9 +54,9 @@ class Equation(Part):
     interactions: tuple[Interaction, ...]
     events: tuple[Event, ...]
     observable: Function
-    """Returns a flat vector, which `traits.observed` unpacks."""
+    """It returns a flat vector, which `traits.observed` unpacks."""
     statistic: Function | None
-    """From that flat vector to the one that `traits.answer` unpacks."""
+    """It maps the mean of that flat vector to the one that `traits.answer` unpacks."""
     guess: Function | None
     """(key, t, p) -> x, a draw from the first law of the Picard methods."""
     traits: Traits
@@ -67,7 +67,7 @@ class Equation(Part):
     )
 
     def with_series(self) -> "Equation":
-        """The same equation with sin, cos and exp as series, which are faster on a CPU."""
+        """The same equation with sin and cos as series, which are faster on a CPU."""
 
         def is_function(node: object) -> bool:
             return isinstance(node, Function)

@@ -90,7 +90,7 @@ def freeze(
     *,
     iterates: bool = True,
 ) -> Equation:
-    """The model as it is now, or a `ModelError` that names what is wrong with it.
+    """Trace a model into an `Equation`, or raise a `ModelError` that names what is wrong with it.
 
     The observable is the one given, or else the model's own, or else the state. Only a method that
     `iterates` reads the model's guess.

@@ -1,4 +1,4 @@
-"""Habits from NumPy that run without complaint here, and mean something else."""
+"""Checks for habits from NumPy that would run here without an error, but mean something else."""
 
 import difflib
 import inspect
@@ -12,23 +12,23 @@ from collections.abc import Callable, Hashable
 import numpy as np
 
 from jaxmc._errors import ModelError
+from jaxmc._jax.internals import Idiom
 from jaxmc._jax.tracing.function import Function, functions_in
 from jaxmc._jax.tracing.params import Params
-from jaxmc._jax.tracing.program import Slot, hashable
+from jaxmc._jax.tracing.program import hashable
 from jaxmc._jax.tracing.values import is_traced
 from jaxmc._model.equation import Equation
 from jaxmc._model.initial import Point
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _MANY_SAMPLES = 50
-_MIXING = {"dot_general", "slice", "gather", "dynamic_slice", "concatenate", "reduce_sum", "fft", "cumsum"}
 
 _repeatable: set[Hashable] = set()
 """Hashes of the functions that gave the same numbers twice, so that later solves trace them only once."""
 
 
 def _warn(message: str) -> None:
-    """Point at the line of the user's code that led here."""
+    """Warn at the line of the user's code that led here."""
     frame, level = inspect.currentframe(), 1
     while frame and (
         frame.f_code.co_filename.startswith(_PACKAGE) or "contextlib" in frame.f_code.co_filename
@@ -38,7 +38,7 @@ def _warn(message: str) -> None:
 
 
 def _generator_states(function: object) -> Hashable:
-    """Of the global generators, and of those that a function names."""
+    """The states of the global random generators, and of those that a function names."""
     named: list[object] = []
     if inspect.isfunction(function):
         named = [function.__globals__.get(name) for name in function.__code__.co_names]
@@ -76,42 +76,19 @@ def _check_draws(function: object, name: str, traced: Function, again: Callable[
     _repeatable.add(identity)
 
 
-def _averages(traced: Function) -> int:
-    """How many means of a lone number a function takes. JAX writes each as a sum over no axes, over 1."""
-
-    def is_one(operand: object) -> bool:
-        if isinstance(operand, Slot):
-            operand = traced.constants[operand.position] if operand.store == "constants" else None
-        return isinstance(operand, np.ndarray) and not operand.shape and bool(operand == 1)
-
-    steps = traced.program.steps
-    return sum(
-        first.equation.primitive.name == "reduce_sum"
-        and not first.equation.params["axes"]
-        and second.equation.primitive.name == "div"
-        and is_one(second.operands[1])
-        for first, second in itertools.pairwise(steps)
-    )
-
-
-def _takes_variance(traced: Function) -> bool:
-    """A variance goes on to sum the square of the difference from such a mean."""
-    names = " ".join(step.equation.primitive.name for step in traced.program.steps)
-    return bool(re.search(r"reduce_sum div sub (square|integer_pow) (\w+ ){0,2}reduce_sum", names))
-
-
 def review_function(function: object, name: str, traced: Function, again: Callable[[], Function]) -> None:
     """Refuse, or warn of, a function that was written for all the particles at once."""
     _check_draws(function, name, traced, again)
-    if not _averages(traced):
+    if not traced.shows(Idiom.MEAN_OF_ONE_NUMBER):
         return
-    if name in ("observable", "statistic") and _takes_variance(traced):
+    takes_variance = traced.shows(Idiom.VARIANCE_OF_ONE_NUMBER)
+    if name in ("observable", "statistic") and takes_variance:
         raise ModelError(
             f"{name} takes the variance of one number, which is 0: it never sees the cloud of particles. For "
             "the variance of the law, pass the observable lambda x: jnp.array([x, x**2]) and "
             "statistic=lambda mean: mean[1] - mean[0]**2."
         )
-    if "m" in traced.names or "t" in traced.names or _takes_variance(traced):
+    if "m" in traced.names or "t" in traced.names or takes_variance:
         _warn(
             f"{name} takes the mean or the variance of one number. It is called for one particle, so "
             "x.mean() is x. For the mean of the law, set interaction=jaxmc.Moments(lambda y, p: y) and use m."
@@ -119,12 +96,13 @@ def review_function(function: object, name: str, traced: Function, again: Callab
 
 
 def _check_wide_start(equation: Equation) -> None:
+    """Warn of an array of samples that was given as one state of many components."""
     if not isinstance(equation.initial, Point) or is_traced(start := equation.initial.state):
         return
     if start.size < _MANY_SAMPLES or np.ptp(start) == 0:
         return
     dynamics = functions_in((equation.drift, equation.diffusion, equation.interactions))
-    mixes = any(step.equation.primitive.name in _MIXING for one in dynamics for step in one.program.steps)
+    mixes = any(one.shows(Idiom.MIXES_COMPONENTS) for one in dynamics)
     arrays = [*equation.params, *(constant for one in dynamics for constant in one.constants)]
     if not mixes and not any(start.size in np.shape(array) for array in arrays):
         _warn(
@@ -133,8 +111,8 @@ def _check_wide_start(equation: Equation) -> None:
         )
 
 
-def _is_slip(word: str, other: str) -> bool:
-    """Whether one name looks like a slip for another, and not like its sibling, as in rate_x or rate2."""
+def _is_typo(word: str, other: str) -> bool:
+    """Whether one name looks like a typo for another, and not like its sibling, as in rate_x or rate2."""
     word, other = word.lower(), other.lower()
     stems = {re.sub(r"(_\w|_?\d+)$", "", one) for one in (word, other)}
     siblings = len(stems) == 1 or (word[:-1] == other[:-1] and len(word) < 5)
@@ -149,9 +127,9 @@ def _check_unread(equation: Equation, params: Params) -> None:
         for i, name in enumerate(params.names)
         if (found := re.fullmatch(r"params\['(\w+)'\]", name))
     }
-    read = {i for i in names if i in params.reread or any(one.reads_part(i, "p") for one in functions)}
+    read = {i for i in names if i in params.fallen_back or any(one.reads_part(i, "p") for one in functions)}
     for unread, used in itertools.product(names.keys() - read, read):
-        if _is_slip(names[unread], names[used]):
+        if _is_typo(names[unread], names[used]):
             _warn(
                 f"Nothing reads params[{names[unread]!r}]. Did you mean {names[used]!r}? "
                 "Correct the name, or remove it."

@@ -26,7 +26,7 @@ _NORMAL_SERIES = (
 
 
 def standard_normal(uniform: Array) -> Array:
-    """The standard normal of the same rank as a uniform number on (-1, 1).
+    """The normal quantile √2 erf⁻¹(u) of a uniform number u on (-1, 1).
 
     In float32 one polynomial, summed in pairs so that its terms overlap, is twice as fast as `erf_inv`.
     """
@@ -46,7 +46,7 @@ class Initial(Part, abc.ABC):
     @property
     @abc.abstractmethod
     def shape(self) -> tuple[int, ...]:
-        """Of the state, once the law is frozen."""
+        """The shape of the state, once the law is frozen."""
 
     @property
     def dimensions(self) -> int:
@@ -68,6 +68,7 @@ class Initial(Part, abc.ABC):
 
 
 def _broadcast(law: Initial, *names: str) -> None:
+    """Check these fields of a law, and give them one shape."""
     kind = type(law).__name__
     fields = {name: finite_array(getattr(law, name), f"{kind}'s {name}") for name in names}
     try:

@@ -110,7 +110,7 @@ def events_of(model: Model) -> list[Event]:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Static:
-    """Hides from JAX's transformations a leaf that they would refuse."""
+    """A wrapper that hides a function or a string from JAX's transformations, which would refuse it."""
 
     key: object
     value: object = dataclasses.field(compare=False)

@@ -12,6 +12,8 @@ from experiments.accuracy import THE_PAPER, score
 from experiments.problems import PROBLEMS, Problem
 from tests.truth import FALSE_ALARM, assert_true
 
+pytestmark = pytest.mark.as_users
+
 SEEDS = 20
 
 

@@ -7,9 +7,7 @@ import subprocess
 import sys
 
 import pytest
-from jax._src.compilation_cache import compress_executable
 
-from jaxmc._cli.runtime import _remove_damaged
 from jaxmc._io.display.progress import progress_bar
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses signals and a POSIX shell")
@@ -84,19 +82,6 @@ def test_progress_needs_no_stderr(monkeypatch, capsys, enabled):
     with progress_bar(enabled, "solve") as report:
         report(0.5, "half")
     assert not capsys.readouterr().out
-
-
-def test_cache_entries_that_were_cut_short_are_removed(tmp_path):
-    whole = compress_executable(os.urandom(999))
-    for name, data in {"whole": whole, "short": whole[:500], "empty": b"", "undated": whole}.items():
-        (tmp_path / f"{name}-cache").write_bytes(data)
-        if name != "undated":
-            (tmp_path / f"{name}-atime").write_bytes(bytes(8))
-    _remove_damaged(tmp_path)
-    assert [path.name for path in tmp_path.glob("*-cache")] == ["whole-cache"]
-    (tmp_path / "whole-cache").write_bytes(whole[:-1])
-    _remove_damaged(tmp_path)
-    assert not list(tmp_path.glob("*-cache"))
 
 
 def test_the_command_takes_over_ctrl_c_before_it_imports_jax():

@@ -11,6 +11,8 @@ from experiments.fokker_planck import Equation, pull
 from experiments.peers import finite_volumes
 from experiments.scoring import error_bars
 
+pytestmark = pytest.mark.as_users
+
 SEPARATELY = {
     "stopped": 0.483927,
     "bond": 0.8216564,

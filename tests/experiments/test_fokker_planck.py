@@ -8,6 +8,8 @@ from experiments import references
 from experiments.fokker_planck import Equation, tail
 from experiments.problems import radial_reference
 
+pytestmark = pytest.mark.as_users
+
 START = stats.norm(0.3, 0.4).cdf
 
 

@@ -3,6 +3,8 @@ import pytest
 from experiments.random_models.__main__ import REFERENCE_SHARE, Outcome, attempt, passes
 from experiments.random_models.members import EACH, MEMBERS, stored_references
 
+pytestmark = pytest.mark.as_users
+
 STORED = stored_references()
 
 

@@ -13,6 +13,8 @@ from experiments.peers import finite_volumes
 from experiments.peers.sizes import ideal, measured
 from experiments.problems import PROBLEMS
 
+pytestmark = pytest.mark.as_users
+
 
 def solution(path, error):
     """Its 95% interval is two error bars to each side."""

@@ -7,6 +7,8 @@ import jaxmc
 from tests.particles import hard_models
 from tests.truth import assert_true
 
+pytestmark = pytest.mark.as_users
+
 
 def solve(case, key=0):
     return jaxmc.solve(case.model, tol=case.tol, key=key, **case.options)

@@ -7,6 +7,8 @@ import pytest
 from experiments.cases import CASES
 from tests.truth import FALSE_ALARM
 
+pytestmark = pytest.mark.as_users
+
 QUICK = {"stopped": 1e-2, "lorentzian": 3e-3, "curve": 1e-2, "magnet": 5e-3, "contagion": 3e-3}
 SLOW = {
     "bond": 3e-3,

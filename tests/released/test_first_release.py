@@ -14,6 +14,8 @@ from jaxmc._study.runner import rebuild, run_study
 from tests.saved import assert_opens_whole
 from tests.test_surface import surface
 
+pytestmark = pytest.mark.as_users
+
 HERE = Path(__file__).parent
 
 

@@ -1,8 +1,7 @@
-"""One value that describes the devices in use."""
+"""The devices in use, and the ways in which programs adapt to them."""
 
 import dataclasses
 import functools
-import re
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -12,48 +11,37 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from jaxmc._errors import ModelError
-from jaxmc._jax.devices.entries import mapped_by_entry
+from jaxmc._jax import internals
 from jaxmc._jax.devices.limits import host_cores, host_memory
 
 Arrays = TypeVar("Arrays")
 
 _AXIS = "replicates"
-_KNOWN_XLA = jax.__version_info__ < (0, 13)
-_WRONG_IF_WIDE = re.compile("atan|complex")
-"""With AVX-512, JAX 0.10.2 to 0.11.2 get a wide arctangent wrong. Complex logs and powers use one too."""
 
 
 class Tuning(NamedTuple):
-    """What suits a kind of processor."""
+    """The settings that suit one kind of processor."""
 
     on_cpu: bool
-    """Whether work goes in blocks that fit a cache, one replicate after another. Or all at once."""
+    """A CPU works on blocks that fit its cache, one replicate at a time. An accelerator does all at once."""
     launch: int | None
-    """What it costs to launch one step of one block, in particle steps.
+    """The overhead of one step of one block, in particle steps.
 
     None counts it as half of the largest cloud, so that more particles never take more launches.
     """
-    block_words: int
-    """The largest block."""
+    block_size: int
+    """The most numbers that one array of a block of particles may hold."""
     speed: float
-    """Roughly, in CPU cores."""
+    """The rough speed of one device, in CPU cores."""
     options: tuple[tuple[str, int | str], ...] = ()
-    """For the compiler."""
+    """The options for XLA's compiler."""
     keeps_barriers: bool = False
-    """Whether these make it respect `optimization_barrier`."""
-    wide: bool = False
-    """Whether to ask for vectors of 512 bits, where that is safe."""
+    """Whether XLA respects `optimization_barrier` under these options."""
 
 
-CPU = Tuning(on_cpu=True, launch=400, block_words=2**14, speed=1.0)
-_TUNED_CPU = CPU._replace(
-    # No threads within a loop, since a block is too small to share; and barriers stay until after fusion.
-    options=(("xla_disable_hlo_passes", "cpu-parallel-task-assigner,cse_barrier_expander"),),
-    # A later XLA may rename that pass, and a step without fences is twenty times as slow.
-    keeps_barriers=_KNOWN_XLA,
-    wide=_KNOWN_XLA,
-)
-ACCELERATOR = Tuning(on_cpu=False, launch=None, block_words=2**30, speed=100.0)
+CPU = Tuning(on_cpu=True, launch=400, block_size=2**14, speed=1.0)
+_TUNED_CPU = CPU._replace(options=internals.CPU_OPTIONS, keeps_barriers=internals.KEEPS_BARRIERS)
+ACCELERATOR = Tuning(on_cpu=False, launch=None, block_size=2**30, speed=100.0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,13 +68,13 @@ class Hardware:
     def holding(cls, arrays: object) -> "Hardware":
         """The device that some of these arrays are committed to, or else the default one."""
         for leaf in jax.tree.leaves(arrays):
-            if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
+            if isinstance(leaf, jax.Array) and not internals.is_tracer(leaf) and leaf.committed:
                 return cls.of(next(iter(leaf.devices())))
         return cls.of().first
 
     @property
     def tuned(self) -> "Hardware":
-        """For programs that `compile` compiles. A user's own `jit` does not take our options."""
+        """The same devices with our compiler options. Only `compile` passes them, not a user's `jit`."""
         return dataclasses.replace(self, tuning=_TUNED_CPU) if self.tuning == CPU else self
 
     @property
@@ -101,20 +89,20 @@ class Hardware:
 
     @property
     def memory(self) -> int:
-        """Bytes on one device."""
+        """The bytes of memory on one device."""
         return _memory(self.first.devices[0])
 
     @property
     def threads(self) -> int:
-        """Calls to make at once. XLA gains little from threads within a replicate, so each core has one."""
+        """How many replicates to run at once: one on each core, since XLA gains little within one."""
         return _cores() if self.tuning.on_cpu and self.count == 1 else 1
 
     def barrier(self, arrays: Arrays) -> Arrays:
-        """The same arrays, written to memory before anything reads them. So are their derivatives.
+        """An optimisation barrier: the same arrays, which XLA may not fuse with what reads them.
 
         XLA's CPU backend fuses lookups, reshapes and stacking into the arithmetic around them, and the
         loop then fails to vectorise, which makes a step many times as slow. By default it ignores
-        `optimization_barrier`, but it cannot fuse through a branch.
+        `optimization_barrier`, but it cannot fuse through a branch. Derivatives get a barrier too.
         """
         if not self.tuning.on_cpu:
             return arrays
@@ -125,24 +113,16 @@ class Hardware:
             always, lambda same: same, lambda same: jax.tree.map(jnp.zeros_like, same), arrays
         )
 
-    def each(self, function: Callable[..., Arrays], axes: tuple, *, matrices: bool) -> Callable[..., Arrays]:
-        """`jax.vmap(function, axes, -1)`. If a particle has `matrices`, a CPU takes their entries apart."""
-        if matrices and self.tuning.keeps_barriers:
-            return mapped_by_entry(function, axes)
-        return jax.vmap(function, axes, -1)
-
     def updated(self, array: jax.Array, new: jax.Array, starts: list[jax.Array]) -> jax.Array:
-        """`array` with `new` written in from `starts` on, where replicates may run side by side.
+        """`dynamic_update_slice`, in a form that stays one under `vmap` on an accelerator.
 
-        Under `vmap` JAX makes that a scatter, and its checks of the bounds cost two more launches.
+        JAX would make it a scatter, whose checks of the bounds cost two more kernel launches.
         """
         return (_update if self.tuning.on_cpu else _update_each)(array, new, starts)
 
     def compile(self, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
-        """The options only tune, so one that this version of XLA does not know is left out."""
+        """Compile with the tuning's options. They affect only speed, so any that XLA refuses is dropped."""
         options = dict(self.tuning.options)
-        if self.tuning.wide and not _WRONG_IF_WIDE.search(lowered.as_text()):
-            options["xla_cpu_prefer_vector_width"] = 512
         while True:
             try:
                 return lowered.compile(options or None)  # type: ignore[arg-type]
@@ -166,7 +146,7 @@ class Hardware:
         return jax.shard_map(on_one, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
 
     def agreed(self, number: float) -> float:
-        """The first host's `number`, so that all hosts take one decision from a clock."""
+        """The first host's `number`, so that a decision that depends on a clock is the same on all."""
         if len({one.process_index for one in self.devices}) == 1:
             return number
         from jax.experimental import multihost_utils

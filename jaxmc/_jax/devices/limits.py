@@ -36,7 +36,7 @@ def _installed_memory() -> int:
 
 
 def host_memory(root: Path = Path("/")) -> int:
-    """Bytes."""
+    """The bytes of memory that the process may use."""
     limits = (*_limits(root, "memory", "memory.max"), *_limits(root, "memory", "memory.limit_in_bytes"))
     return int(min([_installed_memory(), *(limit[0] for limit in limits)]))
 

@@ -31,9 +31,9 @@ def precision(x64: bool) -> contextlib.AbstractContextManager[object]:
 
 @contextlib.contextmanager
 def _own_settings(x64: bool) -> Iterator[None]:
-    """The solver moves data on purpose, and looks for NaN itself: a coarse run may overflow.
+    """Suspend the caller's transfer guard, NaN checks and device mesh.
 
-    It also has devices of its own, whatever mesh the caller has set.
+    The solver moves data on purpose, chooses its own devices, and expects that a coarse run may overflow.
     """
     with (
         jax.transfer_guard("allow"),
@@ -48,10 +48,10 @@ def _own_settings(x64: bool) -> Iterator[None]:
 def program(
     name: Hashable, function: Callable[..., Result], hardware: Hardware, *examples: object
 ) -> Callable[..., Result]:
-    """`function` for arguments like these, which any thread may call, and which returns NumPy arrays.
+    """`function`, compiled for arguments like `examples`. Any thread may call it, for NumPy arrays.
 
-    The name must say all that the function computes. It compiles in the background, so asking for several
-    programs before calling one compiles them together, and Ctrl-C does not have to interrupt the compiler.
+    `name` is the cache's key, so it must determine the function. That compiles in the background, so several
+    programs can compile together, and Ctrl-C does not have to interrupt the compiler.
     """
     leaves, structure = jax.tree.flatten(examples)
     types, x64 = (

@@ -1,4 +1,4 @@
-"""A name for what something computes, the same in every process."""
+"""A hash of what a traced function or equation computes, which is the same in every process."""
 
 import dataclasses
 import functools
@@ -52,15 +52,15 @@ def _contents(value: object) -> object | None:
     return None
 
 
-def _words(value: object, within: tuple[int, ...] = ()) -> Iterator[bytes]:
+def _chunks(value: object, within: tuple[int, ...] = ()) -> Iterator[bytes]:
     if id(value) in within:
         yield b"itself"
     elif isinstance(value, tuple | list):
         yield b"%d items" % len(value)
         for item in value:
-            yield from _words(item, (*within, id(value)))
+            yield from _chunks(item, (*within, id(value)))
     elif (contents := _contents(value)) is not None:
-        yield from _words(contents, (*within, id(value)))
+        yield from _chunks(contents, (*within, id(value)))
     else:
         yield value if isinstance(value, bytes) else repr(value).encode()
 
@@ -68,6 +68,6 @@ def _words(value: object, within: tuple[int, ...] = ()) -> Iterator[bytes]:
 def digest(tree: object) -> str:
     """A hexadecimal hash of a pytree's structure and numbers. A callback goes by its code and its data."""
     total = hashlib.sha256()
-    for word in _words(jax.tree.flatten(jax.device_get(tree))):
-        total.update(b"%d:%b" % (len(word), word))
+    for chunk in _chunks(jax.tree.flatten(jax.device_get(tree))):
+        total.update(b"%d:%b" % (len(chunk), chunk))
     return total.hexdigest()

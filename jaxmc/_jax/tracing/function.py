@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, ArrayLike
 
+from jaxmc._jax.internals import Idiom, idioms
 from jaxmc._jax.tracing.dependence import Dependence, dependence
-from jaxmc._jax.tracing.digest import digest
 from jaxmc._jax.tracing.part import Part
 from jaxmc._jax.tracing.program import Program, is_key, linearise
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Function(Part):
-    """Takes one particle's arguments by position, and returns one real array.
+    """A traced function that takes one particle's arguments by position, and returns one real array.
 
     Its numbers are leaves, so functions that differ only in them share compiled code.
     """
@@ -33,7 +33,7 @@ class Function(Part):
     """The setting of `jax_threefry_partitionable`, which changes what a key draws."""
     series: bool = False
     given: tuple[str, ...] | None = None
-    """Like `names`, if it is called with more arguments than it was traced with."""
+    """Like `names`, for the arguments of a call, if that passes more than the function was traced with."""
 
     leaves: ClassVar = ("constants",)
 
@@ -70,13 +70,13 @@ class Function(Part):
         """Whether the result may be discontinuous in these arguments."""
         return self._dependence(names) == Dependence.JUMPS
 
-    def with_series(self) -> "Function":
-        """The same function with sin, cos and exp as series, which are faster on a CPU."""
-        return self.replace(series=True)
+    def shows(self, idiom: Idiom) -> bool:
+        """Whether the function can be seen to do this."""
+        return idiom in idioms([step.equation for step in self.program.steps])
 
-    def digest(self) -> str:
-        """A hash of what is computed, numbers included, that is the same in every process."""
-        return digest(self)
+    def with_series(self) -> "Function":
+        """The same function with sin and cos as series, which are faster on a CPU."""
+        return self.replace(series=True)
 
     def __repr__(self) -> str:
         return f"Function({', '.join(dict.fromkeys(self.names))}) -> {self.shape}"

@@ -1,4 +1,4 @@
-"""Users' parameters, as a flat list of arrays and a way back."""
+"""Users' parameters as a flat list of arrays, from which their own structure can be rebuilt."""
 
 import copy
 import dataclasses
@@ -64,24 +64,26 @@ def _working(array: Any) -> Array:
 
 
 class Params:
-    """Any pytree, dataclass or pandas Series. Leaves that are not numbers are static."""
+    """The numeric leaves of a pytree, dataclass or pandas Series, and their names. Others are static."""
 
     def __init__(self, params: object) -> None:
         self.leaves: list[Array] = []
         self.names: list[str] = []
-        self.readings: dict[int, Callable[[Array], object]] = {}
-        """A second reading of some leaves, for a function that fails on the first.
+        self.fallbacks: dict[int, Callable[[Array], object]] = {}
+        """By leaf, another form in which to pass it to a function that fails on a traced array of floats.
 
-        An integer or a flag is read as it was given, to serve as an index, a size or a condition. A Series
-        is read by its labels.
+        An integer or a flag falls back on its Python value, to serve as an index, a size or a condition.
+        A Series falls back on a mapping from its labels.
         """
-        self.reread: set[int] = set()
-        """The leaves of which some function took the second reading."""
+        self.fallen_back: set[int] = set()
+        """The leaves that some function needed in their fallback form."""
         self._build = self._split(params, "params")
 
-    def view(self, arrays: Sequence[Array], reread: Collection[int] = ()) -> Any:
-        """The user's structure around `arrays`, with the second reading of those at `reread`."""
-        return self._build(self.readings[i](one) if i in reread else one for i, one in enumerate(arrays))
+    def view(self, arrays: Sequence[Array], fallen_back: Collection[int] = ()) -> Any:
+        """The user's structure around `arrays`, with those at `fallen_back` in their fallback form."""
+        return self._build(
+            self.fallbacks[i](one) if i in fallen_back else one for i, one in enumerate(arrays)
+        )
 
     def _split(self, node: object, name: str) -> Builder:
         leaves, tree = jax.tree.flatten_with_path(node, is_leaf=is_list_of_numbers)
@@ -109,9 +111,9 @@ class Params:
         if isinstance(array, np.ndarray) and np.isnan(array).any():
             raise ModelError(f"{name} holds NaN. Give it a value.")
         if is_series(leaf):
-            self.readings[len(self.leaves)] = lambda traced: _Labelled(zip(leaf.index, traced, strict=True))
+            self.fallbacks[len(self.leaves)] = lambda traced: _Labelled(zip(leaf.index, traced, strict=True))
         elif not is_key(array) and array.dtype.kind in "biu":
-            self.readings[len(self.leaves)] = lambda _: leaf if isinstance(leaf, int) else array
+            self.fallbacks[len(self.leaves)] = lambda _: leaf if isinstance(leaf, int) else array
         self.leaves.append(_working(array))
         self.names.append(name)
         return next

@@ -7,7 +7,6 @@ programs may share compiled code. Printed jaxprs cannot tell that: they hide cal
 import dataclasses
 import functools
 import math
-import os
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,14 +15,10 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, ArrayLike
 
-from jaxmc._jax.devices.entries import bind
+from jaxmc._jax import internals
+from jaxmc._jax.internals import Op, bind, is_branch, is_tracer, op
 from jaxmc._jax.tracing.series import SERIES
 
-WHOLE_CALLS = {"_interp": "rough", "softplus": "smooth", "logaddexp": "smooth", "sinc": "smooth"}
-"""JAX's functions that are smoother than the comparisons inside them suggest."""
-
-_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
-_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 _RULE_DEPTH = 2
 """To which order a user's derivative rules are compared. A rule may call its own function for ever."""
 
@@ -49,7 +44,7 @@ class Step(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Program:
-    """The values start as the arguments, and each step adds to them."""
+    """A straight-line program over a list of values. It starts as the arguments, and each step appends."""
 
     arguments: tuple[Any, ...]
     steps: tuple[Step, ...]
@@ -74,13 +69,13 @@ class Program:
             return [stores[one.store][one.position] if isinstance(one, Slot) else one for one in operands]
 
         for equation, operands, inner in self.steps:
-            inputs, name = read(operands), equation.primitive.name
-            if _is_branch(equation):
+            inputs, name = read(operands), op(equation)
+            if is_branch(equation):
                 branches = [functools.partial(branch.run, constants, series) for branch in inner]
                 values += jax.lax.switch(inputs[0], branches, *inputs[1:])
             elif series and name in SERIES and inputs[0].dtype in (np.float32, np.float64):
                 values.append(SERIES[name](inputs[0]))
-            elif name == "div" and _is_written(operands[1]) and inputs[1].dtype.kind == "f":
+            elif name == Op.QUOTIENT and _is_constant(operands[1]) and inputs[1].dtype.kind == "f":
                 # XLA does this for a number that it can see, and a product is much the faster.
                 values.append(jax.lax.mul(inputs[0], 1 / inputs[1]))
             else:
@@ -88,24 +83,8 @@ class Program:
         return read(self.results)
 
 
-def _is_written(operand: Operand) -> bool:
+def _is_constant(operand: Operand) -> bool:
     return isinstance(operand, Slot) and operand.store == "constants"
-
-
-def _is_branch(equation: JaxprEqn) -> bool:
-    return equation.primitive.name == "cond" and not equation.params.get("branches_platforms")
-
-
-def _is_from_jax(source: Any) -> bool:
-    return _JAX_FOLDER in (source.debug_info.func_src_info or "")
-
-
-def whole_call(equation: JaxprEqn) -> str | None:
-    """What `WHOLE_CALLS` says of the function that this calls, if anything."""
-    body = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
-    if isinstance(body, ClosedJaxpr) and _is_from_jax(body.jaxpr):
-        return WHOLE_CALLS.get(body.jaxpr.debug_info.func_name)
-    return None
 
 
 def is_key(value: object) -> bool:
@@ -114,11 +93,11 @@ def is_key(value: object) -> bool:
 
 
 def _snapshot(value: Any, aval: Any) -> ArrayLike:
-    """A value that later changes to the user's array cannot reach."""
-    if isinstance(value, jax.Ref) and not isinstance(value, jax.core.Tracer):
+    """A copy of a constant, which later changes to the user's array cannot reach."""
+    if isinstance(value, jax.Ref) and not is_tracer(value):
         with jax.ensure_compile_time_eval():
             value = value[...]
-    return value if isinstance(value, jax.core.Tracer) or is_key(value) else np.array(value, aval.dtype)
+    return value if is_tracer(value) or is_key(value) else np.array(value, aval.dtype)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -140,7 +119,7 @@ def hashable(value: object) -> Hashable:
         return value
     if isinstance(value, tuple | list):
         return tuple(map(hashable, value))
-    if isinstance(value, np.ndarray | jax.Array) and not isinstance(value, jax.core.Tracer):
+    if isinstance(value, np.ndarray | jax.Array) and not is_tracer(value):
         array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
         return array.shape, array.dtype.name, array.tobytes()
     try:
@@ -150,14 +129,11 @@ def hashable(value: object) -> Hashable:
     return value
 
 
-def _rule_key(equation: JaxprEqn, depth: int) -> Hashable:
+def _rule_key(equation: JaxprEqn, rule: internals.Rule, depth: int) -> Hashable:
     """What a custom derivative computes. Tracing a `custom_jvp` rule now also fixes it for good."""
-    name = equation.params["call_jaxpr"].jaxpr.debug_info.func_name
-    rule = equation.params.get("jvp_jaxpr_fun") or equation.params["bwd"]
-    # `defjvps` wraps a user's rule in one of JAX's, called "jvp".
-    if not depth or (_is_from_jax(rule) and (rule.debug_info.func_name != "jvp" or name == "relu")):
-        return name
-    fixed = equation.params["num_consts"]
+    if not depth or not rule.is_users:
+        return rule.name
+    fixed = rule.closed_over
 
     def pull_back(*inputs: Array) -> object:
         outputs, back = jax.vjp(lambda *free: bind(equation, *inputs[:fixed], *free), *inputs[fixed:])
@@ -171,7 +147,7 @@ def _rule_key(equation: JaxprEqn, depth: int) -> Hashable:
 
 
 def _sealed(jaxpr: ClosedJaxpr | Jaxpr, depth: int) -> Program:
-    """A body that JAX runs as it is, so that its numbers are part of what it is."""
+    """The program of a body that JAX runs unchanged, such as a loop's. Its numbers are part of its key."""
     constants: list[ArrayLike] = []
     closed = jaxpr if isinstance(jaxpr, ClosedJaxpr) else ClosedJaxpr(jaxpr, ())
     program = linearise(closed, constants, depth)
@@ -198,44 +174,40 @@ def linearise(closed: ClosedJaxpr, constants: list[ArrayLike], depth: int = _RUL
     def add(equation: JaxprEqn, operands: list[Operand]) -> list[Operand]:
         nonlocal count
         inner: list[Program] = []
-        params = {}
-        for name, value in equation.params.items():
+        given, rule = internals.split_parameters(equation)
+        params = {"rule": _rule_key(equation, rule, depth)} if rule else {}
+        for name, value in given.items():
             bodies = value if isinstance(value, tuple) and value else (value,)
-            if _is_branch(equation) and name == "branches":
-                inner += [linearise(branch, constants, depth) for branch in bodies]
-            elif all(isinstance(body, ClosedJaxpr | Jaxpr) for body in bodies):
-                inner += [_sealed(body, depth) for body in bodies]
-            elif name not in _RULES or "call_jaxpr" not in equation.params:
+            if not all(isinstance(body, ClosedJaxpr | Jaxpr) for body in bodies):
                 params[name] = hashable(value)
-            elif "rule" not in params:
-                params["rule"] = _rule_key(equation, depth)
+            elif is_branch(equation):
+                inner += [linearise(branch, constants, depth) for branch in bodies]
+            else:
+                inner += [_sealed(body, depth) for body in bodies]
         steps.append(Step(equation, tuple(operands), tuple(inner)))
         keys.append((equation.primitive, hashable(operands), tuple(sorted(params.items())), tuple(inner)))
         count += (made := len(equation.outvars))
         return [Slot("values", position) for position in range(count - made, count)]
 
-    def write_out(closed: ClosedJaxpr, inputs: Sequence[Operand], editable: bool) -> list[Operand]:
+    def write_out(closed: ClosedJaxpr, inputs: Sequence[Operand], hoists: bool) -> list[Operand]:
         jaxpr: Any = closed.jaxpr
         known = dict(zip(jaxpr.invars, inputs, strict=True))
         for variable, value in zip(jaxpr.constvars, closed.consts, strict=True):
             known[variable] = hoisted(_snapshot(value, variable.aval))
-            if hasattr(variable.aval, "inner_aval"):
-                renewal = jax.make_jaxpr(lambda x: jax.new_ref(x)[...])(variable.aval.inner_aval).eqns[0]
-                (known[variable],) = add(renewal, [known[variable]])
+            if maker := internals.ref_maker(variable.aval):
+                (known[variable],) = add(maker, [known[variable]])
 
         def find(atom: Any, is_exponent: bool = False) -> Operand:
             if not isinstance(atom, Literal):
                 return known[atom]
             value = np.array(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
-            return hoisted(value) if editable and not _stays_literal(value, is_exponent) else value
+            return hoisted(value) if hoists and not _stays_literal(value, is_exponent) else value
 
         for equation in jaxpr.eqns:
-            name = equation.primitive.name
-            is_power = name == "pow" or equation.params.get("name") == "_power"
+            is_power = internals.is_power(equation)
             operands = [find(atom, is_power and i == 1) for i, atom in enumerate(equation.invars)]
-            if name == "jit" and not whole_call(equation):
-                body = equation.params["jaxpr"]
-                outputs = write_out(body, operands, not _is_from_jax(body.jaxpr))
+            if (body := internals.jitted_body(equation)) and not internals.known_smoothness(equation):
+                outputs = write_out(body, operands, not internals.is_from_jax(body.jaxpr))
             else:
                 outputs = add(equation, operands)
             known.update(zip(equation.outvars, outputs, strict=True))

@@ -1,16 +1,19 @@
-"""Sine, cosine and exponential as series.
+"""Sine and cosine as Taylor series.
 
-XLA's CPU backend calls the C library once per element for sin and cos, which would be most of the cost of
-an oscillator model. A series vectorises, and is as accurate as the rounding of its argument. So does that
-for exp, which is most of a Gaussian kernel.
+XLA's CPU backend calls the C library once per element for these. A series vectorises, and is as accurate as
+the rounding of its argument. It halves the CPU time of a warm solve of `kuramoto` to 3e-5 (a ratio of 1.97,
+on JAX 0.10.2 in float32).
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+
+from jaxmc._jax.internals import Op
 
 # Pi in three parts, the first two short enough that their products with a whole number are exact.
 _PI_PARTS = {
@@ -18,8 +21,6 @@ _PI_PARTS = {
     8: (3.1415927410125732, math.pi - 3.1415927410125732, 1.2246467991473532e-16),
 }
 _TAYLOR_TERMS = {4: 6, 8: 11}
-# A least-squares fit of 2^f on [-1/2, 1/2], highest power first, good to 1e-7.
-_POWER_SERIES = (1.32186725e-3, 9.67169794e-3, 5.55089295e-2, 0.24022238, 0.693146856, 1.0)
 
 
 def _shifted_sine(x: Array, shift: float) -> Array:
@@ -35,24 +36,11 @@ def _shifted_sine(x: Array, shift: float) -> Array:
     return jnp.clip(sign * rest * series, -1.0, 1.0)
 
 
-@jax.custom_jvp
-def _exponential(x: Array) -> Array:
-    """e^x = 2^n 2^f. Adding 2^23 leaves n in the low bits, and a shift makes it the exponent."""
-    if x.dtype != np.float32:
-        return jnp.exp(x)
-    power = jnp.clip(x * math.log2(math.e), -127.0, 128.0)
-    whole = jax.lax.round(power, jax.lax.RoundingMethod.TO_NEAREST_EVEN)
-    series = jnp.polyval(np.array(_POWER_SERIES, x.dtype), power - whole)
-    bits = jax.lax.bitcast_convert_type(whole + (2.0**23 + 127), jnp.int32) << 23
-    return series * jax.lax.bitcast_convert_type(bits, jnp.float32)
-
-
 # Differentiating the series term by term would keep a dozen arrays for reverse mode, not one.
 _sine = jax.custom_jvp(lambda x: _shifted_sine(x, 0.0))
 _cosine = jax.custom_jvp(lambda x: _shifted_sine(x, 0.5))
 _sine.defjvps(lambda tangent, _, x: _cosine(x) * tangent)
 _cosine.defjvps(lambda tangent, _, x: -_sine(x) * tangent)
-_exponential.defjvps(lambda tangent, value, _: value * tangent)
 
-SERIES = {"sin": jax.jit(_sine), "cos": jax.jit(_cosine), "exp": jax.jit(_exponential)}
+SERIES: dict[str, Callable[[Array], Array]] = {Op.SINE: jax.jit(_sine), Op.COSINE: jax.jit(_cosine)}
 """What stands in for each primitive, on float32 and float64."""

@@ -42,6 +42,7 @@ class Entry(NamedTuple):
 
 
 def walk(value: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
+    """Each leaf of a nested dict, with the keys that lead to it, in the dict's own order."""
     if isinstance(value, Mapping):
         for key, inner in value.items():
             yield from walk(inner, (*path, key))
@@ -88,7 +89,7 @@ class Structure:
             pieces += [array.real, array.imag] if entry.is_complex else [array]
         return xp.concatenate([piece.astype(float) for piece in pieces], -1)
 
-    def _halves(self, flat: Flat) -> Iterator[tuple[Entry, list[Flat]]]:
+    def _real_parts(self, flat: Flat) -> Iterator[tuple[Entry, list[Flat]]]:
         start = 0
         for entry in self.entries:
             size = math.prod(entry.shape)
@@ -100,11 +101,11 @@ class Structure:
 
     def _nested(self, flat: Flat, join: Callable[[Flat, Flat], Flat]) -> Any:
         root: dict[str, Any] = {}
-        for entry, halves in self._halves(flat):
+        for entry, parts in self._real_parts(flat):
             node, (*parents, last) = root, ("", *entry.path)
             for key in parents:
                 node = node.setdefault(key, {})
-            array = (join(*halves) if entry.is_complex else halves[0]).reshape(flat.shape[:-1] + entry.shape)
+            array = (join(*parts) if entry.is_complex else parts[0]).reshape(flat.shape[:-1] + entry.shape)
             node[last] = array[()] if isinstance(array, np.ndarray) else array
         return root[""]
 
@@ -117,16 +118,16 @@ class Structure:
         return self._nested(flat, _library(flat).hypot)
 
     def magnitude(self, flat: Flat) -> Flat:
-        """The size of each number, flat. Both halves of a complex number get its modulus."""
+        """The size of each number, flat. Both parts of a complex number get its modulus."""
         xp, pieces = _library(flat), []
-        for entry, halves in self._halves(flat):
-            pieces += [xp.hypot(*halves)] * 2 if entry.is_complex else [xp.abs(halves[0])]
+        for entry, parts in self._real_parts(flat):
+            pieces += [xp.hypot(*parts)] * 2 if entry.is_complex else [xp.abs(parts[0])]
         return xp.concatenate(pieces, -1)
 
     def spread(self, tol: object, name: str = "tol") -> np.ndarray:
         """A number for each place in the flat vector, from one number or from the value's structure.
 
-        One number may stand for a whole array or dict. Both halves of a complex entry get its number.
+        One number may stand for a whole array or dict. Both parts of a complex entry get its number.
         """
         given, pieces = dict(walk(jax.device_get(tol) if not isinstance(tol, Mapping) else tol)), []
         keys = [
@@ -159,11 +160,11 @@ class Structure:
 
 @dataclasses.dataclass(frozen=True)
 class MeanFieldForm:
-    """m: a list of real arrays to the engines, and to the user an array, a dict of them, or None."""
+    """The form of m. Engines hold a list of real arrays, and users see an array, a dict of them or None."""
 
     tree: Any = dataclasses.field(default_factory=lambda: jax.tree.structure(None))
     shapes: tuple[tuple[int, ...], ...] = ()
-    """Of the real arrays. A complex part has a first axis of 2."""
+    """The shapes of the real arrays. A complex one has a first axis of length 2."""
     is_complex: tuple[bool, ...] = ()
 
     def unpack_list(self, parts: Sequence[Flat]) -> Any:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxmc._errors import ModelError
+from jaxmc._jax.internals import writes_to_ref
 from jaxmc._jax.tracing.function import Function
 from jaxmc._jax.tracing.params import Params
 from jaxmc._jax.tracing.part import Part
@@ -83,7 +84,7 @@ def _arrays(result: object, name: str) -> object:
 
 
 def _exact_products() -> contextlib.AbstractContextManager:
-    """Accelerators round the factors of a product to a few digits by default, which no error bar shows."""
+    """Full precision in matrix products. Accelerators keep few digits by default, and no error shows it."""
     return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
 
 
@@ -100,12 +101,12 @@ class Tracer:
     field: MeanFieldForm = dataclasses.field(default_factory=MeanFieldForm)
     initial: Part | None = None
     review: Callable[[object, str, Function, Callable[[], Function]], None] = lambda *_: None
-    """Is shown each user's function, its name, what it became, and a way to trace it again."""
+    """A check that is called with each function, its name, its traced form and a way to trace it again."""
 
     def __call__(
         self, function: Any, name: str, /, *names: str, complex_ok: bool = False, **shapes: Shape
     ) -> Function:
-        """A function that returns one array. `name` is how messages speak of it."""
+        """Trace a function that returns one array. Messages call it `name`, and it takes `names`."""
 
         def finish(result: object) -> tuple[Array, bool]:
             if not jnp.iscomplexobj(array := _array(result, name)):
@@ -120,7 +121,7 @@ class Tracer:
     def structured(
         self, function: Any, name: str, /, *names: str, **shapes: Shape | Structure
     ) -> tuple[Function, Structure]:
-        """A function that may return complex numbers or a dict, as one that returns a flat vector.
+        """Trace a function that may return complex numbers or a dict, as one that returns a flat vector.
 
         An argument whose shape is a `Structure` is flat too, and the user's function sees it unpacked.
         """
@@ -148,9 +149,9 @@ class Tracer:
         shape = {"t": (), "x": self.state, "y": self.state, **shapes}[name]
         return jax.ShapeDtypeStruct((shape.size,) if isinstance(shape, Structure) else shape, float_type())
 
-    def _view(self, name: str, value: Any, shape: object, reread: Collection[int]) -> object:
+    def _view(self, name: str, value: Any, shape: object, fallen_back: Collection[int]) -> object:
         if name == "p":
-            return self.params.view(value, reread)
+            return self.params.view(value, fallen_back)
         if name == "m":
             return self.field.unpack_list(value)
         return shape.unpack(value) if isinstance(shape, Structure) else value
@@ -166,13 +167,13 @@ class Tracer:
         check_arguments(function, name, *names)
         examples = [self._example(one, shapes) for one in names]
 
-        def attempt(reread: Collection[int]) -> Traced:
+        def attempt(fallen_back: Collection[int]) -> Traced:
             found = []
 
             # A new function each time, since JAX would answer for an old one from its cache.
             def wrapped(*inputs: object) -> Array:
                 seen = {
-                    one: self._view(one, value, shapes.get(one), reread)
+                    one: self._view(one, value, shapes.get(one), fallen_back)
                     for one, value in zip(names, inputs, strict=True)
                 }
                 try:
@@ -186,18 +187,22 @@ class Tracer:
 
             with _exact_products(), jax.transfer_guard("allow"):
                 jaxpr = jax.make_jaxpr(wrapped)(*examples)
-                if any(type(effect).__name__ in ("WriteEffect", "AccumEffect") for effect in jaxpr.effects):
+                if writes_to_ref(jaxpr):
                     raise ModelError(f"{name} writes to a Ref. Keep what changes over time in the state.")
                 return Function.of(jaxpr, self.arguments(*names)), found[0]
 
-        reread, (traced, form) = _with_fewest(attempt, set(self.params.readings if "p" in names else ()))
-        self.params.reread |= reread
-        self.review(function, name, traced, lambda: attempt(reread)[0])
+        fallen_back, (traced, form) = _with_fewest_fallbacks(
+            attempt, set(self.params.fallbacks if "p" in names else ())
+        )
+        self.params.fallen_back |= fallen_back
+        self.review(function, name, traced, lambda: attempt(fallen_back)[0])
         return traced, form
 
 
-def _with_fewest(attempt: Callable[[set[int]], Traced], offered: set[int]) -> tuple[set[int], Traced]:
-    """Few second readings of parameters with which a function can be traced, and what it then gives."""
+def _with_fewest_fallbacks(
+    attempt: Callable[[set[int]], Traced], offered: set[int]
+) -> tuple[set[int], Traced]:
+    """Trace with as few parameters in their fallback form as will do. Returns those, and the result."""
     errors = []
     for chosen in [set(), *[offered] * (len(offered) > 1), *({one} for one in offered)]:
         try:
@@ -209,7 +214,7 @@ def _with_fewest(attempt: Callable[[set[int]], Traced], offered: set[int]) -> tu
             with contextlib.suppress(ModelError):
                 result, chosen = attempt(chosen - {position}), chosen - {position}
         return chosen, result
-    # With every second reading, what fails is not an integer taken for a float.
+    # An error that remains with the fallbacks in place is not caused by an integer taken for a float.
     raise errors[bool(offered)]
 
 

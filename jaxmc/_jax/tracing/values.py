@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxmc._errors import ModelError
+from jaxmc._jax.internals import is_tracer
 
 
 def float_type() -> np.dtype:
@@ -21,7 +22,7 @@ def float_type() -> np.dtype:
 
 def is_traced(value: Any) -> bool:
     """Whether any part of `value` is being traced by `jit`, `grad` or `vmap`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    return any(map(is_tracer, jax.tree.leaves(value)))
 
 
 def real(value: ArrayLike) -> Array:

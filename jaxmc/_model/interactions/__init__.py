@@ -1,1 +1,1 @@
-"""How particles feel the law: summaries of a weighted cloud, and their evaluation."""
+"""How m depends on the law: a weighted cloud is summarised, and the summary is evaluated at a state."""

@@ -41,16 +41,16 @@ class Cloud(NamedTuple):
 
 
 class Operator(NamedTuple):
-    """An interaction inside a run."""
+    """How a run computes one interaction: m(x) = evaluate(prepare(summarise(cloud)), x)."""
 
     summarise: Callable[[Cloud], Summary]
-    """Linear in the masses."""
+    """It is linear in the masses."""
     evaluate: Callable[[Prepared, Array], Array]
-    """m at one state."""
+    """It gives m at one state."""
     prepare: Callable[[Summary, Array], Prepared] = lambda summary, t: summary
-    """Work that all particles share at time t, such as applying a kernel to a grid table."""
+    """It does the work that all particles share at time t, such as applying a kernel to a grid table."""
     deal: Callable[[Prepared, Int[Array, ""], Array], Prepared] | None = None
-    """(prepared, a block's number, a random word) -> each particle's own part, on the last axis."""
+    """(prepared, a block's number, random bits) -> a part for each particle, if they do not all share one."""
     concentration: Callable[[Summary, Array], Array] | None = None
     """(summary, step length) -> the largest share of the mass in one cell or step. See `Singularity`."""
 
@@ -58,13 +58,13 @@ class Operator(NamedTuple):
 class Singularity(NamedTuple):
     """How an equation can cease to have a solution: a share of the mass gathers in one place or instant.
 
-    It has if the operator's `concentration` does not fall when the runs are refined.
+    The sign of it is that the operator's `concentration` does not fall when the runs are refined.
     """
 
     source: str
     """What is refined: "steps" or "grid"."""
     message: str
-    """With places for the {share} and the time {t}."""
+    """A format string, with places for the {share} and the time {t}."""
 
 
 class Interaction(Part, abc.ABC):
@@ -87,7 +87,7 @@ class Interaction(Part, abc.ABC):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of m. A complex m has its real and imaginary parts along a first axis."""
+        """The shape of m. A complex m has its real and imaginary parts along a first axis."""
         return ()
 
     @property
@@ -108,11 +108,11 @@ class Interaction(Part, abc.ABC):
         return ()
 
     def fitted(self, grid: Grid, clouds: Float[np.ndarray, "times n d"], horizon: float) -> Grid:
-        """The grid with whatever else this interaction needs, from clouds at even times."""
+        """The grid with what this interaction adds to it, fitted to a pilot run's clouds at even times."""
         return grid
 
     def blame(self, states: np.ndarray, params: list[Array]) -> str:
-        """Why no time step resolves the model at these states, if this interaction is the cause."""
+        """A message, if this interaction is singular at these states so that no time step resolves it."""
         return ""
 
     def on_grid(self, state: tuple[int, ...], grid: Grid | None) -> bool:
@@ -126,7 +126,7 @@ def sums_pairs(interactions: Sequence[Interaction], state: tuple[int, ...], grid
 
 
 class Operators:
-    """All of a model's interactions. Summaries, fields and m are lists with an entry for each."""
+    """The operators of all of a model's interactions. Each method takes or gives a list, one for each."""
 
     def __init__(self, interactions: Sequence[Interaction], setting: Setting) -> None:
         self.setting = setting
@@ -139,11 +139,11 @@ class Operators:
         return [one.prepare(summary, t) for one, summary in zip(self._all, summaries, strict=True)]
 
     def deal(
-        self, field: list[Prepared], block: Array, word: Array
+        self, field: list[Prepared], block: Array, bits: Array
     ) -> tuple[list[Prepared], list[int | None]]:
-        """What the particles of a block evaluate, and along which axis it differs between them."""
+        """The prepared summaries for one block of particles, and their `in_axes` for `vmap` over it."""
         pairs = zip(self._all, field, strict=True)
-        dealt = [one.deal(part, block, word) if one.deal else part for one, part in pairs]
+        dealt = [one.deal(part, block, bits) if one.deal else part for one, part in pairs]
         return dealt, [-1 if one.deal else None for one in self._all]
 
     def concentrations(self, summaries: list[Summary], h: Array) -> list[Array | None]:

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxmc._jax.tracing.tracer import Tracer
 from jaxmc._jax.tracing.values import chosen_component
 from jaxmc._model.interactions.base import Setting
-from jaxmc._model.interactions.local import Local, Mesh, unblurring
+from jaxmc._model.interactions.local import Local, Mesh, sharpening
 from jaxmc._model.interactions.moments import OfFunction
 
 _EMPTY = 1e-12
@@ -58,5 +58,5 @@ class Conditional(Local, OfFunction):
             sums = jnp.where(sums[:, :1] > _EMPTY, sums, wider)
         means = mesh.setting.hardware.barrier(sums[:, 1:] / sums[:, :1])
         near = jnp.stack([jnp.roll(means, shift, 0) for shift in (-1, 0, 1)])
-        means = jnp.clip(means + unblurring(means, deposits[:, :1]), near.min(0), near.max(0))
+        means = jnp.clip(means + sharpening(means, deposits[:, :1]), near.min(0), near.max(0))
         return (ring.opened(means) if ring else means).reshape(-1, *self.shape)

@@ -25,7 +25,7 @@ _POINTS_BESIDE_ZERO = 6
 
 
 class _Segment(NamedTuple):
-    """Even nodes about a centre. A particle beyond `reach` counts as standing there."""
+    """An axis of even nodes about a centre. A particle beyond `reach` counts as standing there."""
 
     centre: Array
     step: Array
@@ -42,10 +42,10 @@ class _Segment(NamedTuple):
 
 
 class _Quadrature(NamedTuple):
-    """Means of a function under the linear weight of each of `length` nodes, from -length/2 on.
+    """The integrals of a function against the hat functions of `length` nodes, from -length/2 on.
 
-    Gauss's points serve in each cell. Beside 0 they are drawn in by a fourth power, which absorbs a
-    singularity. None is at 0 and all have a mirror image, so an odd kernel gives its principal value.
+    Each cell has a Gauss-Legendre rule. Beside 0 the substitution z = u⁴ absorbs a singularity. No point is
+    at 0 and all have a mirror image, so an odd kernel gives its principal value.
     """
 
     length: int
@@ -62,19 +62,19 @@ class _Quadrature(NamedTuple):
         return [self._rule(self.order, 1), self._rule(max(self.order, _POINTS_BESIDE_ZERO), 4)]
 
     def points(self) -> np.ndarray:
-        """In cells from 0."""
-        (plain, _), (drawn, _) = self._rules()
+        """The quadrature points, counted in cells from 0."""
+        (plain, _), (graded, _) = self._rules()
         cells = np.arange(self.length + 1) - self.length // 2 - 1
-        return np.concatenate([(plain[:, None] + cells).ravel(), -drawn, drawn])
+        return np.concatenate([(plain[:, None] + cells).ravel(), -graded, graded])
 
     def means(self, values: Array) -> Array:
-        """From the values at the points, along the first axis."""
+        """The integrals, from the function's values at `points` along the first axis."""
 
         def moment(rows: Array, weights: np.ndarray) -> Array:
             return functools.reduce(jnp.add, map(jnp.multiply, rows, weights.tolist()))
 
-        (plain, weights), (drawn, own), zero = *self._rules(), self.length // 2 + 1
-        cells, below, above = jnp.split(values, [len(values) - 2 * len(drawn), len(values) - len(drawn)])
+        (plain, weights), (graded, own), zero = *self._rules(), self.length // 2 + 1
+        cells, below, above = jnp.split(values, [len(values) - 2 * len(graded), len(values) - len(graded)])
         cells, number = cells.reshape(self.order, -1, *values.shape[1:]), np.arange(self.length + 1)
         number = number.reshape(-1, *[1] * (values.ndim - 1))
 
@@ -82,11 +82,11 @@ class _Quadrature(NamedTuple):
             choices = [moment(below, own * share_below)[None], moment(above, own * share_above)[None]]
             return jnp.select([number == zero - 1, number == zero], choices, moment(cells, weights * share))
 
-        return by_cell(plain, 1 - drawn, drawn)[:-1] + by_cell(1 - plain, drawn, 1 - drawn)[1:]
+        return by_cell(plain, 1 - graded, graded)[:-1] + by_cell(1 - plain, graded, 1 - graded)[1:]
 
 
-def _unblurring(length: int) -> np.ndarray:
-    """By frequency ξ, 1 / sinc⁶(ξ/2) to fourth order. Deposit, kernel and reading each blur by sinc²."""
+def _deconvolution(length: int) -> np.ndarray:
+    """The deconvolution 1 / sinc⁶(ξ/2), to fourth order. Deposit, kernel and reading each smooth by sinc²."""
     square = np.sin(np.pi * np.arange(length) / length) ** 2
     return 1 + square + 13 / 15 * square**2
 
@@ -138,7 +138,7 @@ class Convolution(Local, OfFunction):
         return _CELLS_BY_DIMENSION[len(self.components)]
 
     def axes(self, mesh: Mesh) -> list[_Segment | Ring]:
-        """A finer mesh reaches further too, and a degraded one two thirds as far."""
+        """The axes. A finer grid reaches further too, and a degraded one two thirds as far."""
         growth = max(mesh.cells / self.grid_cells(())[0], 1) ** (1 / (2 + len(self.components)))
 
         def segment(i: int) -> _Segment:
@@ -153,7 +153,7 @@ class Convolution(Local, OfFunction):
         return self.function(jnp.stack(z).reshape(shape), mesh.setting.params).reshape(-1)
 
     def _means(self, mesh: Mesh) -> Float[Array, "entries ..."]:
-        """The kernel around each difference of nodes, with 0 in the middle."""
+        """The kernel's local mean at each difference of two nodes, with 0 in the middle."""
         axes, count = self.axes(mesh), _POINTS_IN_A_CELL[len(self.components)]
         rules = [_Quadrature(mesh.cells * (1 if isinstance(axis, Ring) else 2), count) for axis in axes]
         points = [
@@ -183,18 +183,18 @@ class Convolution(Local, OfFunction):
         spectrum = jnp.fft.rfftn(kernel, lengths, along) * jnp.fft.rfftn(masses[None], lengths, along)
         for i, length in enumerate(lengths, 1):
             # The signs move the kernel's 0 from the middle to the start.
-            gain = (_unblurring(length) * (-1) ** np.arange(length))[: spectrum.shape[i]]
+            gain = (_deconvolution(length) * (-1) ** np.arange(length))[: spectrum.shape[i]]
             spectrum *= jnp.expand_dims(jnp.asarray(gain, spectrum.dtype), [j for j in (0, *along) if j != i])
         field = jnp.fft.irfftn(spectrum, lengths, along)
         for i, axis in enumerate(axes, 1):
             field = jnp.moveaxis(field, i, 0)
             field = jnp.moveaxis(axis.opened(field) if isinstance(axis, Ring) else field[: axis.cells], 0, i)
-        # Neither rounding nor the unblurring may make the mean of a positive kernel negative.
+        # Neither rounding nor the deconvolution may make the mean of a positive kernel negative.
         floor = jnp.where((kernel.reshape(len(kernel), -1) >= 0).all(1), 0, -jnp.inf)
         return jnp.maximum(field.reshape(len(field), -1).T, floor[None])
 
     def read(self, table: Array, mesh: Mesh, point: list[Array]) -> Array:
-        """Beyond the nodes, m changes as it would if all the mass were at the centre."""
+        """m at a point. Beyond the nodes it changes as it would if all the mass were at the centre."""
         m, axes = super().read(table, mesh, point), self.axes(mesh)
         if len(free := [axis for axis in axes if isinstance(axis, _Segment)]) == len(axes):
             pairs = list(zip(free, point, strict=True))

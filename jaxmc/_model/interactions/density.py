@@ -10,7 +10,7 @@ from jaxmc._jax.tracing.tracer import Tracer
 from jaxmc._jax.tracing.values import chosen_component
 from jaxmc._model.interactions.base import Setting, Singularity
 from jaxmc._model.interactions.grid import Axis
-from jaxmc._model.interactions.local import Local, Mesh, Ring, unblurring
+from jaxmc._model.interactions.local import Local, Mesh, Ring, sharpening
 
 
 def _lengths(axis: Axis, walls: tuple[tuple[Array, Array], ...]) -> Array:
@@ -69,7 +69,7 @@ class Density(Local):
         plain, lengths = mesh.setting.hardware.barrier(
             (deposits / jnp.where(lengths > 0, lengths, jnp.inf), lengths)
         )
-        density = jnp.maximum(plain + unblurring(plain, lengths), jnp.maximum(plain / 2, 0))
+        density = jnp.maximum(plain + sharpening(plain, lengths), jnp.maximum(plain / 2, 0))
         # The density of a point start would grow without bound as the cells shrink, and spoil the first step.
         density = jnp.where(t > 0, density, jnp.minimum(density, 1 / mesh.frame.scale[i]))
         return axis.opened(density) if isinstance(axis, Ring) else density

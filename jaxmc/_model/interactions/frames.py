@@ -1,4 +1,4 @@
-"""Where the law stands at one time, and how wide it is."""
+"""The location and width of the law over time, which a moving grid follows."""
 
 from typing import NamedTuple
 
@@ -12,23 +12,23 @@ from jaxmc._model.interactions.grid import Grid, Rows
 _DEVIATIONS = 5.2
 _PAST_FARTHEST = 1.6
 _NARROWEST = 2.0**-10
-"""Of the radius. Where half of the mass is an atom, the scale would be 0."""
+"""The least scale, as a share of the central 90% range. If half of the mass is an atom, it would be 0."""
 
 
 class Frame(NamedTuple):
-    """Each field has one entry per component."""
+    """The location and width of the law at one time. Each field has one entry per component."""
 
     centre: Float[Array, " d"]
-    """Of the shortest interval that holds half of the mass."""
+    """The midpoint of the shortest interval that holds half of the mass."""
     scale: Float[Array, " d"]
     """That interval's length."""
     mean: Float[Array, " d"]
     radius: Float[Array, " d"]
-    """About the mean, of an interval that holds nearly all of it."""
+    """The radius about the mean within which nearly all of the mass lies."""
 
 
 def track_of(clouds: Float[np.ndarray, "times n d"], horizon: float) -> Rows:
-    """For clouds at even times, a row with the time and then the frame. A point has no width."""
+    """The track of clouds at even times: for each, a row with the time and then the `Frame`'s fields."""
     points = np.sort(clouds.astype(float), 1)
     half = points.shape[1] // 2
     lows, highs = points[:, : points.shape[1] - half], points[:, half:]
@@ -45,9 +45,9 @@ def track_of(clouds: Float[np.ndarray, "times n d"], horizon: float) -> Rows:
 
 
 def frame_at(grid: Grid, t: Array) -> Frame:
-    """Between the track's times, squared widths are linear, so from a point start they grow as noise does.
+    """The frame at time t, interpolated in the grid's track. Without a track it stands still.
 
-    The point itself takes the widths that follow it. Without a track the frame stands still.
+    Squared widths are linear in t, as under diffusion. A point mass takes the widths that follow it.
     """
     centre, scale = jnp.asarray(grid.centre, float), jnp.asarray(grid.scale, float)
     if grid.track is None:

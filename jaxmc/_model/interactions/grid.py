@@ -41,9 +41,9 @@ class Grid:
     reach: tuple[float, ...]
     resolution: int = dataclasses.field(default=0, metadata={"static": True})
     widening: float = dataclasses.field(default=1.0, repr=False)
-    """2 in a degraded grid."""
+    """The factor on the width of the cells, which is 2 in a `degraded` grid."""
     track: Rows | None = dataclasses.field(default=None, repr=False, hash=False)
-    """Where the law stands at each of some times, for nodes that follow it. See `frames.py`."""
+    """The law's location and width at some times, for nodes that follow it. See `frames.py`."""
     landmarks: Rows | None = dataclasses.field(default=None, repr=False, hash=False)
     """Scattered states, which take the place of nodes in many dimensions. See `landmarks.py`."""
     grading: float = dataclasses.field(default=1.0, repr=False, metadata={"static": True})
@@ -82,12 +82,12 @@ class Grid:
         return self.replace(span=span, reach=span, resolution=self.resolution + 1)
 
     def degraded(self) -> "Grid":
-        """Cells of twice the width and half the range, to measure what the grid does to an answer."""
+        """A coarser grid, with twice the cell width and half the range, to estimate this one's bias."""
         span, reach = tuple(2 * u for u in self.span), tuple(u - math.log(2) for u in self.reach)
         return self.replace(span=span, reach=reach, widening=2.0)
 
     def degradations(self) -> list["Grid"]:
-        """The error of half of the landmarks can be that of all by chance, so both halves are tried."""
+        """The coarser grids to compare with: one for each half of the landmarks, as one may agree by luck."""
         if self.landmarks is None:
             return [self.degraded()]
         even, odd = self.landmarks[::2], self.landmarks[1::2]
@@ -111,12 +111,12 @@ _limited_asinh.defjvps(
 )
 
 
-class Nodes(Protocol):
-    """Nodes along one component."""
+class AxisLike(Protocol):
+    """The nodes of a grid along one component, however they are spaced."""
 
     @property
     def cells(self) -> int:
-        """How many there are."""
+        """The number of nodes."""
 
     def locate(self, x: Array, hardware: Hardware) -> tuple[Int[Array, "..."], Float[Array, "..."]]:
         """The node at or below x, and how far x is towards the next."""
@@ -132,12 +132,12 @@ class Axis(NamedTuple):
     cells: int
 
     def nodes(self, xp: Any = jnp, shift: float = 0.0) -> Any:
-        """Where the nodes stand, if moved by this share of a cell."""
+        """The positions of the nodes, each moved by `shift` cells."""
         offsets = xp.arange(self.cells, dtype=float) - ((self.cells - 1) / 2 - shift)
         return self.centre + self.scale * xp.sinh(offsets * self.step)
 
     def place(self, x: Array) -> Array:
-        """In cells from the first node."""
+        """The position of x, counted in cells from the first node."""
         z = (x - self.centre) * (1 / self.scale)
         return _limited_asinh(z, self.reach) * (1 / self.step) + (self.cells - 1) / 2
 
@@ -162,7 +162,7 @@ def cubic(s: Array) -> dict[int, Array]:
 
 
 def _stencil(
-    axes: Sequence[Nodes], rule: Rule, point: Sequence[Array], hardware: Hardware
+    axes: Sequence[AxisLike], rule: Rule, point: Sequence[Array], hardware: Hardware
 ) -> tuple[Array, dict[int, Array]]:
     """The flat index of the cell that holds a point, and the weights of nodes by flat offset from it."""
     strides = [math.prod(axis.cells for axis in axes[i + 1 :]) for i in range(len(axes))]
@@ -181,7 +181,7 @@ _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indice
 
 
 def deposit(
-    axes: Sequence[Nodes], rule: Rule, cloud: Sequence[Array], mass: Array, hardware: Hardware
+    axes: Sequence[AxisLike], rule: Rule, cloud: Sequence[Array], mass: Array, hardware: Hardware
 ) -> Array:
     """The mass at each node, flattened, of a cloud given as one array per axis.
 
@@ -199,7 +199,7 @@ def deposit(
 
 
 def interpolate(
-    axes: Sequence[Nodes], rule: Rule, table: Array, point: Sequence[Array], hardware: Hardware
+    axes: Sequence[AxisLike], rule: Rule, table: Array, point: Sequence[Array], hardware: Hardware
 ) -> Array:
     """The value at one point of a table whose first axis runs over the flattened nodes."""
     index, weights = _stencil(axes, rule, point, hardware)

@@ -1,4 +1,4 @@
-"""A kernel in many dimensions, as one of low rank: the law is replaced by weights on a few states.
+"""A low-rank approximation of a kernel in many dimensions: the law becomes weights on a few states.
 
 The summary is E k(x_i, Y) at some test states x_i. Weights w_j on the landmarks y_j reproduce it by least
 squares, and then m(x) = Σ_j w_j k(x, y_j). This is Nyström's method for a kernel that need not be symmetric.
@@ -22,11 +22,11 @@ from jaxmc._model.interactions.summary import Summary, put
 COUNTS = (32, 128)
 _EQUATIONS_FOR_A_WEIGHT = 2
 _RIDGE = 16
-"""In roundings of the matrix's size."""
+"""The Tikhonov parameter of the least squares, in units of rounding error times the matrix's norm."""
 
 
 def landmarks_of(clouds: Float[np.ndarray, "times n d"]) -> Rows:
-    """Each is drawn by its squared distance from those before (k-means++), so the first few lie apart."""
+    """Landmarks chosen from the clouds by k-means++ seeding, so that any first few lie far apart."""
     points = clouds.reshape(-1, clouds.shape[-1]).astype(float)
     spread = points.std(0)
     scaled = np.ascontiguousarray((points / np.where(spread > 0, spread, 1)).T)
@@ -43,7 +43,7 @@ def _product(first: Array, second: Array) -> Array:
 
 
 def _orthonormal(rows: Float[Array, "count length"]) -> Float[Array, "count length"]:
-    """By Gram and Schmidt, twice over. LAPACK's threads would fight with those that run replicates."""
+    """Gram-Schmidt with reorthogonalisation. LAPACK's threads would fight with the replicates' own."""
 
     def add(done: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
         number, row = item

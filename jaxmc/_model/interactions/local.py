@@ -1,8 +1,8 @@
-"""What `Conditional`, `Density` and `Convolution` share: a mesh that follows the law.
+"""What `Conditional`, `Density` and `Convolution` share: a grid that moves with the law.
 
-A particle's mass goes to the nodes around it, and it reads m from them, with linear weights. That blurs
-the law at second order in the cell, and each interaction undoes the blur on the nodes. An error in an
-expectation is then of fourth order where the law is smooth.
+This is the cloud-in-cell method: a particle deposits its mass on the nodes around it, and reads m from them,
+with linear weights. That smooths the law at second order in the cell width, and each interaction corrects
+for it on the nodes. The error in an expectation is then of fourth order where the law is smooth.
 """
 
 import abc
@@ -18,24 +18,24 @@ from jaxtyping import Array, Float, Int
 from jaxmc._jax.devices.hardware import Hardware
 from jaxmc._model.interactions.base import Interaction, Operator, Setting
 from jaxmc._model.interactions.frames import Frame, frame_at, frame_of, track_of
-from jaxmc._model.interactions.grid import Axis, Grid, Nodes, deposit, interpolate, linear
+from jaxmc._model.interactions.grid import Axis, AxisLike, Grid, deposit, interpolate, linear
 from jaxmc._model.interactions.pairs import by_source, whole_cloud
 from jaxmc._model.interactions.summary import Summary
 
 LINE_CELLS = (128, 256, 512, 1024, 2048)
 _SPAN = 8.0
-"""In asinh of the distance over the scale: 1,500 scales to either side."""
-_PARTICLES_OF_FIRST_MESH = 2**17
+"""The half-range of the nodes in asinh(distance / scale), which is 1,500 scales to either side."""
+_PARTICLES_OF_FIRST_GRID = 2**17
 _NARROW = 0.5
-"""Of the law's width at the track's next time."""
+"""A start is narrow if its width is below this share of the width at the track's next time."""
 _GRADING = 4.0
-"""The first of K steps then errs by √h = K⁻², as the second-order scheme does."""
+"""The power of the time steps' grading. The first of K steps then errs by √h = K⁻², as the scheme does."""
 _SHORTEST_WATCHED = 2.0**-18
-"""Of the horizon. After a shorter first step from a point, rounding may still hold the mass together."""
+"""Steps below this share of the horizon are not checked for atoms: rounding may keep a point together."""
 
 
 class Ring(NamedTuple):
-    """Even nodes round a period, and one more that stands for the first. Wider cells go round twice."""
+    """A periodic axis: even nodes, of which the last repeats the first. Doubled cells go round twice."""
 
     low: Array
     length: Array
@@ -53,16 +53,17 @@ class Ring(NamedTuple):
         return below, place - below.astype(float)
 
     def closed(self, deposits: Array) -> Array:
-        """Along the first axis, without the last node, and the same on each time round."""
+        """The deposits along the first axis, with those of nodes at the same point added together."""
         once = deposits[:-1].at[0].add(deposits[-1])
         return once + (self.widening - 1) * jnp.roll(once, len(once) // 2, 0)
 
     def opened(self, table: Array) -> Array:
+        """The table with its first node repeated at the end."""
         return jnp.concatenate([table, table[:1]])
 
 
 class Mesh(NamedTuple):
-    """What decides the nodes at one time."""
+    """The moving grid at one time."""
 
     setting: Setting
     frame: Frame
@@ -83,8 +84,8 @@ class Mesh(NamedTuple):
         )
 
 
-def unblurring(values: Array, weights: Array) -> Array:
-    """-(w v′)′ h² / 6w along the first axis, which undoes the blur in a ratio v of deposits, over w.
+def sharpening(values: Array, weights: Array) -> Array:
+    """The correction -h² (w v′)′ / 6w for the smoothing in v, a ratio of deposits with denominator w.
 
     The weight between two nodes is their harmonic mean, so nothing comes from an empty one.
     """
@@ -95,10 +96,10 @@ def unblurring(values: Array, weights: Array) -> Array:
 
 
 class Local(Interaction):
-    """An interaction that is read from a table on a mesh.
+    """An interaction that is read from a table on a moving grid.
 
-    The mesh follows the track of the plan's grid, so deposits are linear in the measure. A plan with no
-    grid has the cloud itself as its summary, and a mesh around that, with cells that shrink as N^(-1/5).
+    The nodes follow the track in the plan's `Grid`, so deposits are linear in the measure. Without one, the
+    summary is the cloud itself, and nodes are placed around that, with cells that shrink as N^(-1/5).
     """
 
     exact_pairs = False
@@ -106,9 +107,9 @@ class Local(Interaction):
     @property
     @abc.abstractmethod
     def components(self) -> tuple[int, ...]:
-        """Those that the mesh spans."""
+        """The components of the state that the grid spans."""
 
-    def axes(self, mesh: Mesh) -> Sequence[Nodes]:
+    def axes(self, mesh: Mesh) -> Sequence[AxisLike]:
         return [mesh.line(i) for i in self.components]
 
     def carried(self, states: Array, masses: Array, setting: Setting) -> Float[Array, "... n"]:
@@ -124,14 +125,14 @@ class Local(Interaction):
         return hardware.barrier(interpolate(self.axes(mesh), linear, table, point, hardware))
 
     def concentration(self, deposits: Array, mesh: Mesh) -> Array:
-        """See `Singularity`."""
+        """The largest share of the mass in one cell. See `Singularity`."""
         raise NotImplementedError
 
     def grid_cells(self, state: tuple[int, ...]) -> tuple[int, ...]:
         return LINE_CELLS
 
     def fitted(self, grid: Grid, clouds: np.ndarray, horizon: float) -> Grid:
-        """A singular m falls as 1/√t from a narrow start, where even steps would have order ½."""
+        """Add the track. From a narrow start a singular m falls as 1/√t, so the steps are graded too."""
         track = track_of(clouds, horizon)
         first, second = (np.reshape(row[1:], (4, -1))[1, list(self.components)] for row in track[:2])
         narrow = self.singularity is not None and (first < _NARROW * second).any()
@@ -172,7 +173,7 @@ class Local(Interaction):
             masses, sites = by_source(cloud)
             assert sites is not None
             masses, states = masses.reshape(-1), sites.reshape(masses.size, -1).T
-            share = (len(masses) / _PARTICLES_OF_FIRST_MESH) ** (1 / 5)
+            share = (len(masses) / _PARTICLES_OF_FIRST_GRID) ** (1 / 5)
             cells = 8 * math.ceil(self.grid_cells(setting.state)[0] * share / 8)
             mesh = Mesh(setting, setting.hardware.barrier(frame_of(states, masses)), cells, 1.0)
             deposits = self._deposits(states.reshape(*setting.state, -1), masses, mesh)

@@ -19,12 +19,12 @@ _TILE = 8
 
 
 def whole_cloud(cloud: Cloud) -> Summary:
-    """The masses in one row, and the sites in a row for each component."""
+    """The cloud as its own summary: the masses in one row, and the sites in a row for each component."""
     return Summary(cloud.masses[None], cloud.states.reshape(-1, len(cloud.masses)))
 
 
 def by_source(cloud: Summary) -> Summary:
-    """By slot and source. An empty place stands on an occupied one, where the kernel is defined."""
+    """A sum of clouds, indexed by block and particle. Empty places copy a site where k is defined."""
     assert cloud.sites is not None
     mass, sites = (array.swapaxes(1, 2) for array in (cloud.mass, cloud.sites))
     occupied = sites.reshape(-1, sites.shape[-1])[(mass != 0).argmax()]
@@ -61,7 +61,7 @@ _targets_last = jax.custom_batching.custom_vmap(_in_tiles)
 
 @_targets_last.def_vmap
 def _(size: int, batched: list, term: Term, cloud: Summary, x: Array) -> tuple[Array, bool]:
-    """A loop under `vmap` puts the targets on the first axis, where a vector's sums do not vectorise."""
+    """Batch with the targets last. JAX would put them first, where a vector's sums do not vectorise."""
     if any(jax.tree.leaves(batched[:2])):
         axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
         return jax.vmap(_in_tiles, axes)(term, cloud, x), True

@@ -66,12 +66,12 @@ def total(stacked: Summaries) -> Summaries:
 
 
 def empty_sum(part: Summaries, slots: int) -> Summaries:
-    """Nothing yet, in a sum of summaries shaped like `part`."""
+    """The zero of a sum of summaries shaped like `part`, with room for `slots` blocks of a cloud."""
     return _each(lambda one: zeros(one) if one.sites is None else zeros(one, slots), part)
 
 
 def accumulate(running: Summaries, part: Summaries, slot: ArrayLike) -> Summaries:
-    """A sum with one more block's summaries."""
+    """The running sum with one more block's summaries added."""
     return _each(
         lambda old, new: Summary(old.mass + new.mass) if new.sites is None else put(old, slot, new),
         running,

@@ -27,7 +27,7 @@ def _mass_above(masses: Array, own: float = 0.5) -> Array:
     return (within + _mass_above(runs.sum(1), 0.0)[:, None] if len(runs) > 1 else within).reshape(-1)
 
 
-def _unblurred(masses: Array) -> Array:
+def _sharpened_tail(masses: Array) -> Array:
     """The tail T at the nodes, less the h² T″ / 4 that deposit and reading add.
 
     The change is limited by the least mass nearby, so T stays monotone, and an atom still counts half.
@@ -65,6 +65,6 @@ class Tail(Interaction):
             summarise=lambda cloud: Summary(
                 deposit(axes, linear, [own(cloud.states)], cloud.masses, hardware)
             ),
-            prepare=lambda masses, t: _unblurred(masses.mass),
+            prepare=lambda masses, t: _sharpened_tail(masses.mass),
             evaluate=lambda table, x: interpolate(axes, linear, table, [own(x)], hardware),
         )

@@ -104,8 +104,7 @@ class Stepper:
 
     def each(self, function: Callable[..., Result], axes: tuple) -> Callable[..., Result]:
         """A function of one particle, for a block of them."""
-        traits = self.equation.traits
-        return self.operators.setting.hardware.each(function, axes, matrices=traits.matrix_noise)
+        return jax.vmap(function, axes, -1)
 
     def _brownian(self, block: Block) -> Brownian:
         noises = self.equation.traits.noises

@@ -147,7 +147,7 @@ def _cheapest_block(plan: Plan, choices: list[int], hardware: Hardware) -> int:
 
 def _largest_block(plan: Plan, equation: Equation, hardware: Hardware) -> int:
     """The largest block that stays in a CPU's cache. The Picard iteration's is an eighth, to fit its path."""
-    numbers = hardware.tuning.block_words >> (3 * (plan.method in ITERATED))
+    numbers = hardware.tuning.block_size >> (3 * (plan.method in ITERATED))
     return max(2 * LANES, numbers >> (width(equation).bit_length() - 1))
 
 

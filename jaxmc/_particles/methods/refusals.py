@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from jaxmc._errors import ModelError
+from jaxmc._jax.tracing.values import is_traced
 from jaxmc._model.equation import Equation
 from jaxmc._particles.scheme.samplers import SAMPLERS
 from jaxmc._problem.plan import MULTILEVEL
@@ -41,7 +42,7 @@ def without_gradient(equation: Equation) -> Equation:
     """The equation, which refuses to be differentiated if a path's derivative would be wrong."""
     names = sorted({type(event).__name__ for event in equation.events if not event.differentiable})
     leaves, structure = jax.tree.flatten(equation)
-    traced = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
+    traced = {i: leaf for i, leaf in enumerate(leaves) if is_traced(leaf)}
     if not names or not traced:
         return equation
 

@@ -1,4 +1,4 @@
-"""The solver's compiler options change no function's value. With AVX-512, wide vectors can."""
+"""The solver's compiler options change no function's value."""
 
 import chex
 import jax
@@ -11,6 +11,8 @@ import jaxmc
 from jaxmc._jax.devices.hardware import Hardware
 from jaxmc._jax.devices.programs import precision
 from tests.truth import assert_true
+
+pytestmark = pytest.mark.as_users
 
 FUNCTIONS = {
     **{name: getattr(jnp, name) for name in ("sin", "tan", "arcsin", "arccos", "arctan", "tanh", "arcsinh")},
@@ -25,10 +27,7 @@ FUNCTIONS = {
 
 @pytest.fixture
 def hardware():
-    """With the code generator that users get, which conftest.py swaps for a quicker one."""
-    tuned = Hardware.of().tuned
-    usual = (("xla_cpu_use_fusion_emitters", True), ("xla_backend_optimization_level", 3))
-    return Hardware(tuned.devices, tuned.tuning._replace(options=tuned.tuning.options + usual))
+    return Hardware.of().tuned
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -41,11 +40,11 @@ def test_a_function_is_the_same_as_under_a_plain_jit(name, dtype, hardware):
     chex.assert_trees_all_close(tuned, plain, rtol=1e-5)
 
 
-def test_a_solve_with_an_arctangent(hardware):
+def test_a_solve_with_an_arctangent():
     """θ' = 1 from a uniform θ, in terms of x = tan θ."""
     model = jaxmc.Model(
         drift=lambda t, x, m, p: 1 + x**2,
         initial=jaxmc.Transformed(jaxmc.Uniform(0.0, 0.5), lambda angle, p: jnp.tan(angle)),
         horizon=0.5,
     )
-    assert_true(jaxmc.solve(model, jnp.arctan, tol=1e-3, key=0, devices=hardware), 0.75)
+    assert_true(jaxmc.solve(model, jnp.arctan, tol=1e-3, key=0), 0.75)

@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import os
 
 import chex
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import AxisType
+from jaxlib import xla_client
 
 import jaxmc
 from experiments import references
@@ -17,9 +19,11 @@ from jaxmc import Plan, models
 from jaxmc._jax.devices import programs
 from tests.truth import assert_true
 
+pytestmark = pytest.mark.as_users
+
 MODEL, TRUTH = models.kuramoto(), references.kuramoto().sqrt_one_plus_square
 PLAN = Plan("particles", steps=4, particles=256, tamed=True)
-WORDS = np.array([1, 2, 3, 4], np.uint32)
+KEY_DATA = np.array([1, 2, 3, 4], np.uint32)
 
 
 def mesh_of(kind):
@@ -47,6 +51,14 @@ def main_job(key=0):
 plainly = functools.cache(main_job)
 
 
+def test_the_tests_marked_as_users_have_xlas_own_settings():
+    """XLA reads its flags once for a whole process, so no test can run on a program made under others."""
+    options = xla_client.CompileOptions()
+    build = options.executable_build_options
+    assert build.debug_options.xla_backend_optimization_level == 3
+    assert "xla_cpu_use_fusion_emitters" not in os.environ.get("XLA_FLAGS", "")
+
+
 def test_the_main_job():
     assert_true(plainly()[0], TRUTH)
 
@@ -65,11 +77,11 @@ def test_a_setting_changes_no_answer(setting, monkeypatch, request):
 
 
 def test_an_old_style_rbg_key_gives_the_answer_of_a_typed_one():
-    solution, run = main_job(jnp.asarray(WORDS))
+    solution, run = main_job(jnp.asarray(KEY_DATA))
     assert_true(solution, TRUTH)
-    typed, typed_run = main_job(jax.random.wrap_key_data(WORDS, impl="rbg"))
+    typed, typed_run = main_job(jax.random.wrap_key_data(KEY_DATA, impl="rbg"))
     assert (typed.value, typed_run) == (solution.value, run)
-    assert main_job(WORDS + np.uint32([0, 0, 0, 1]))[1] != run
+    assert main_job(KEY_DATA + np.uint32([0, 0, 0, 1]))[1] != run
 
 
 def test_a_gradient_with_taming_makes_no_nan():

@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.core import Primitive
 
 from jaxmc import ModelError
+from jaxmc._jax.tracing.digest import digest
 from jaxmc._jax.tracing.params import Params
 from jaxmc._jax.tracing.tracer import Tracer
 
@@ -91,7 +93,7 @@ def test_a_function_is_what_was_written_and_only_some_edits_need_new_code(name):
     first, again, second = traced(make(1.0)), traced(make(1.0)), traced(make(3.0))
     assert shares_code(first, again)
     assert shares_code(first, second) == (name in EDITABLE)
-    assert first.digest() == again.digest() != second.digest()
+    assert digest(first) == digest(again) != digest(second)
     for function, a in ((first, 1.0), (second, 3.0)):
         written = jax.jit(jax.vmap(jax.value_and_grad(lambda x, f=make(a): f(x))))(X)  # noqa: B008
         chex.assert_trees_all_close(values_and_slopes(function), written, rtol=1e-5)
@@ -100,7 +102,7 @@ def test_a_function_is_what_was_written_and_only_some_edits_need_new_code(name):
 def test_callbacks_are_told_apart():
     first, second = traced(with_callback(1.0)), traced(with_callback(3.0))
     assert [float(jax.jit(lambda f: f(2.0))(one)) for one in (first, second)] == [2, 6]
-    assert first.digest() == traced(with_callback(1.0)).digest() != second.digest()
+    assert digest(first) == digest(traced(with_callback(1.0))) != digest(second)
 
 
 def test_the_way_that_keys_draw_is_part_of_a_function():
@@ -142,7 +144,7 @@ def test_products_are_exact_unless_the_user_chose(chosen, expected):
     [
         (lambda t, x: jnp.sign(t) + 0 * jnp.ones_like(x), 0),
         (lambda t, x: (jnp.abs(x), t)[1], 0),
-        (lambda t, x: jnp.where(t > 1, jnp.exp(t) * x, -x / t) + jnp.stack([x, t]).sum(), 1),
+        (lambda t, x: jnp.where(t > 1, jnp.exp(t) * x, -x / t) + jnp.stack([x, t]).sum(), 2),
         (lambda t, x: x * x, 2),
         (lambda t, x: t / x + x**2.0 + jnp.tanh(x) + jax.nn.softplus(x), 2),
         (lambda t, x: jnp.maximum(x, 0), 3),
@@ -163,16 +165,24 @@ def test_tracing_tells_how_a_function_depends_on_an_argument(function, level):
     assert [f.reads("x"), f.rough("x"), f.jumps("x")] == [level > i for i in (0, 2, 3)]
 
 
+def test_an_unknown_primitive_is_rough():
+    unknown = Primitive("unknown")
+    unknown.def_abstract_eval(lambda aval: aval)
+    f = traced(lambda t, x: unknown.bind(x) + t, "t", "x")
+    assert [f.rough("x"), f.jumps("x"), f.rough("t")] == [True, False, False]
+
+
 def test_a_digest_is_the_same_in_another_process():
     script = """
 import jax, jax.numpy as jnp, numpy as np
+from jaxmc._jax.tracing.digest import digest
 from jaxmc._jax.tracing.params import Params
 from jaxmc._jax.tracing.tracer import Tracer
 def f(x, key):
     called = jax.pure_callback(lambda x: 2 * np.sin(x), jax.ShapeDtypeStruct((), np.float32), x)
     solved = jnp.linalg.solve(jnp.eye(2).at[0, 1].add(x), jnp.ones(2))[x.astype(int)]
     return called + solved + jax.nn.relu(x) + jax.random.gamma(key, 2.0)
-digest = Tracer(Params(None))(f, "f", "x", "key").digest()
+digest = digest(Tracer(Params(None))(f, "f", "x", "key"))
 """
     here = {}
     exec(script, here)

@@ -7,6 +7,8 @@ import pytest
 from jaxmc._jax.tracing.params import Params
 from jaxmc._jax.tracing.tracer import Tracer
 
+pytestmark = pytest.mark.as_users
+
 enable_x64 = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64
 
 
@@ -35,15 +37,6 @@ def test_their_derivatives_are_right_and_they_hide_no_failure():
     values, slopes = jax.device_get(jax.jit(lambda x: jax.jvp(waves, (x,), (jnp.ones_like(x),)))(x))
     chex.assert_trees_all_close(slopes[:, :-2], np.stack([np.cos(x[:-2]), -np.sin(x[:-2])]), atol=2e-6)
     assert np.isnan(values[:, -2:]).all()
-
-
-def test_exp_is_as_accurate_as_its_argument_and_keeps_its_limits():
-    x = np.linspace(-87, 88, 20001, dtype=np.float32)
-    found = np.asarray(jax.jit(lambda x: call(jnp.exp, x))(x), float)
-    assert (np.abs(found / np.exp(x.astype(float)) - 1) <= np.finfo(np.float32).eps * (2 + np.abs(x))).all()
-    edges = jnp.array([0.0, -200.0, -jnp.inf, 200.0, jnp.inf, jnp.nan])
-    np.testing.assert_array_equal(call(jnp.exp, edges), [1, 0, 0, np.inf, np.inf, np.nan])
-    assert jax.grad(lambda x: call(jnp.exp, x))(0.5) == call(jnp.exp, 0.5)
 
 
 def test_a_series_reaches_into_jitted_calls_and_branches():
