@@ -1,6 +1,10 @@
-"""The loop of `solve`: run a design, assess it, and refine it until the tolerance is met."""
+"""The loop of a particle solve: run a design, check it, estimate its error, and refine it.
+
+Each refinement is logged with its reason, at the level INFO of the logger "jaxmc".
+"""
 
 import dataclasses
+import logging
 
 import numpy as np
 
@@ -10,61 +14,141 @@ from jaxmc._particles.accuracy.assessment import Assessment, assess, jobs_of
 from jaxmc._particles.accuracy.biases import Exhausted, Unsettled
 from jaxmc._particles.accuracy.estimate import estimate_of
 from jaxmc._particles.accuracy.runs import Runs
-from jaxmc._particles.design import Design
+from jaxmc._particles.design import Design, Stage
 from jaxmc._particles.planning.first_design import first_design
-from jaxmc._particles.planning.refinement import ACCEPTED, Stage, refine
-from jaxmc._particles.planning.stability import Stabiliser
+from jaxmc._particles.planning.pilots import Pilots
+from jaxmc._particles.planning.refinement import refine
+from jaxmc._particles.planning.resolution import first_finding
+from jaxmc._particles.planning.stability import as_particles, stabilised
 from jaxmc._particles.problem import ParticleProblem
 from jaxmc._particles.running.executor import Executor
+from jaxmc._problem import policy
 from jaxmc._problem.budget import Budget
 from jaxmc._problem.engine import Report
 from jaxmc._problem.estimate import Estimate
 from jaxmc._problem.options import Options
 
-_ROUNDING_SHARE = 0.4
-_ABSURD_COST, _SURE_OF_FORECAST = 1e13, 1e8
+_LOG = logging.getLogger("jaxmc")
 
 
 class Solver:
-    """One solve. Tolerances in here are multiples of the error allowed."""
+    """One solve. Errors and tolerances in here are multiples of the error allowed."""
 
     def __init__(self, problem: ParticleProblem, options: Options, budget: Budget, report: Report) -> None:
-        self._problem, self._options, self._report = problem, options, report
-        self._executor = Executor(problem)
-        self._budget = budget
-        self._stabiliser = Stabiliser(problem, options)
+        self._problem, self._options, self._budget, self._report = problem, options, budget, report
+        self._executor, self._pilots = Executor(problem), Pilots(problem)
         self._best: Assessment | None = None
-        self._expected_cost = 0.0
-        self._text = "compiling"
+        self._doubt = ""
+        """A sign that the best runs do not resolve the equation. Their error is then unknown."""
+        self._notes: list[str] = []
+        self._expected_cost, self._text = 0.0, "compiling"
 
-    def _proceed(self, left: float) -> bool:
-        spent = self._executor.cost
-        self._report(
-            spent / max(self._expected_cost, spent + left) if self._expected_cost else 0.0, self._text
+    def run(self) -> Estimate:
+        self._report(0.0, self._text)
+        obstacle = ""
+        # Coarse runs may overflow. That is seen in their tallies, and is no cause for a warning.
+        with np.errstate(all="ignore"):
+            try:
+                self._search(Stage(first_design(self._problem, self._options, self._pilots), "a first look"))
+            except Exhausted as reason:
+                obstacle = str(reason)
+            assert self._best is not None
+            found, shortfall = estimate_of(self._best), self._shortfall(self._best, obstacle)
+        found = found.unbounded() if self._doubt else found
+        _LOG.info("Stopped at a cost of %.3g: %s.", self._executor.cost, shortfall or "the tolerance is met")
+        return dataclasses.replace(
+            found, cost=self._executor.cost, shortfall=shortfall, notes=tuple(self._notes)
         )
-        return self._best is None or self._budget.seconds_left > 0
 
-    def _limit_on(self, design: Design) -> str:
-        """The limit that running a design would break, if any."""
-        cost = self._executor.cost_of(jobs_of(self._problem, design), design.replicates)
-        return self._budget.after(self._executor.cost).obstacle(cost, cost * self._executor.seconds_per_cost)
+    def _search(self, first: Stage) -> None:
+        """Leaves the best assessment behind. Raises `Exhausted` if something stops it short."""
+        stage: Stage | None = first
+        while stage is not None:
+            design = stage.design
+            _LOG.info("Running %s. The reason: %s.", design, stage.reason)
+            if not self._executor.run(jobs_of(self._problem, design), design.replicates, self._proceed):
+                raise Exhausted(self._budget.obstacle())
+            stage = self._after(Runs(self._problem, design, self._executor.tallies))
+            if stage is not None and stage.design.method != design.method:
+                self._notes.append(f"{stage.reason}, so the particle system ran in its place.")
 
-    def _refuse_absurd(self, cost: float, error: float, tol: float) -> None:
+    def _after(self, runs: Runs) -> Stage | None:
+        """What to run next, or None if these runs meet the tolerance."""
+        if not all(tally.finite for tally in runs.tallies.values()):
+            stage = stabilised(runs, self._pilots, self._options)
+            if self._best and (obstacle := self._limit_on(stage.design)):
+                raise Exhausted(obstacle)
+            return stage
+        choices = assess(runs, None if runs.design.extrapolate else 0)
+        self._best = now = min(choices, key=lambda one: one.worst)
+        finding = first_finding(now, self._pilots)
+        self._doubt = finding.symptom if finding else ""
+        if finding is not None:
+            if finding.remedy is None:
+                raise Exhausted("")
+            if obstacle := self._limit_on(finding.remedy, policy.LEAST_WORK):
+                raise Exhausted(obstacle)
+            return Stage(finding.remedy, finding.symptom)
+        if now.worst <= policy.ACCEPTED and not runs.design.wants_levels:
+            return None
+        stage = self._towards_tolerance(choices, now)
+        self._expected_cost = self._executor.cost + stage.remaining_cost if stage.remaining_cost else 0.0
+        self._text = f"error {now.worst * now.unit:.2g} of {now.unit:.2g}"
+        return stage
+
+    def _towards_tolerance(self, choices: list[Assessment], now: Assessment) -> Stage:
+        """The next stage on the way to the tolerance, or to the least error that the budget can buy."""
+        tol, obstacle = self._reachable_tolerance(now), "rounding allows no less"
+        while now.worst > policy.ACCEPTED * tol or now.design.wants_levels:
+            try:
+                stage = refine(choices, tol, self._executor)
+            except Unsettled as reason:
+                return as_particles(now.design, str(reason))
+            self._refuse_absurd(stage.remaining_cost, now)
+            if not (obstacle := self._limit_on(stage.design)):
+                return stage
+            if now.worst <= policy.ACCEPTED * tol:
+                break
+            tol = max(policy.BUDGET_STEP * tol, now.worst / policy.BUDGET_LEAP)
+        raise Exhausted(obstacle)
+
+    def _proceed(self, cost_left: float) -> bool:
+        """Report progress, and say whether the runs may go on. The first ones always finish."""
+        spent, expected = self._executor.cost, self._expected_cost
+        self._report(spent / max(expected, spent + cost_left) if expected else 0.0, self._text)
+        return (
+            self._best is None
+            or spent < policy.LEAST_WORK * bool(self._doubt)
+            or self._budget.seconds_left > 0
+        )
+
+    def _limit_on(self, design: Design, allowance: float = 0.0) -> str:
+        """The limit that running a design would break. Work within `allowance` in all breaks none."""
+        executor = self._executor
+        cost = executor.cost_of(jobs_of(self._problem, design), design.replicates)
+        if executor.cost + cost < allowance:
+            return ""
+        return self._budget.after(executor.cost).obstacle(cost, cost * executor.seconds_per_cost)
+
+    def _refuse_absurd(self, cost: float, now: Assessment) -> None:
         """Without a budget, do not start on work that would never end."""
         executor, hardware = self._executor, self._problem.hardware
-        limit = _ABSURD_COST * hardware.count * hardware.tuning.speed
-        if not self._budget.is_set and cost > limit and executor.cost > min(_SURE_OF_FORECAST, 1e22 / cost):
+        if self._budget.is_set or cost <= policy.ABSURD_COST * hardware.count * hardware.tuning.speed:
+            return
+        if executor.cost > policy.SURE_OF_FORECAST * min(1, 10 * policy.ABSURD_COST / cost):
             raise ModelError(
-                f"tol={tol:g} would take about {cost:.1g} particle steps, or "
-                f"{cost * executor.seconds_per_cost / 86400:.2g} days here; the error so far is {error:.2g}. "
-                "tol is absolute, in the observable's units, and rtol cannot hold a value of 0. Raise tol,"
-                " or set max_seconds to get the best answer within that time."
+                f"tol={now.unit:g} would take about {cost:.1g} particle steps, or "
+                f"{cost * executor.seconds_per_cost / 86400:.2g} days here; the error so far is "
+                f"{now.worst * now.unit:.2g}. tol is absolute, in the observable's units, and rtol cannot "
+                "hold a value of 0. Raise tol, or set max_seconds to get the best answer within that time."
             )
 
     def _reachable_tolerance(self, now: Assessment) -> float:
-        """The tolerance; or, under a budget, what rounding allows."""
-        finest, size = float(now.rounding.max()) / _ROUNDING_SHARE, float(np.abs(now.samples.mean(1)).max())
-        if finest <= 1 or now.worst >= 0.1 * max(size, finest / np.finfo(float_type()).eps / 10):
+        """The tolerance; or, under a budget, what rounding allows if that is of the same order."""
+        finest, answer = float(now.rounding.max()) / policy.ROUNDING_SHARE, np.abs(now.samples.mean(1)).max()
+        # An answer near 0 may be the mean of large terms, whose size the rounding itself tells.
+        size = max(answer, finest / np.finfo(float_type()).eps / 10)
+        if finest <= 1 or now.worst >= policy.ROUNDING_IS_KNOWN * size:
             return 1.0
         if self._budget.is_set and finest < 10:
             return finest
@@ -75,58 +159,10 @@ class Solver:
             f"{finest * unit:.1g}. Raise tol{wider if float_type() == np.float32 else ''}."
         )
 
-    def _next(self, choices: list[Assessment], now: Assessment) -> Stage:
-        """The next stage on the way to the tolerance, or to the best error that the budget can buy."""
-        tol, obstacle = self._reachable_tolerance(now), "rounding allows no less"
-        while now.worst > ACCEPTED * tol or now.design.wants_levels:
-            try:
-                stage = refine(choices, tol, self._executor, any_anchor=self._options.extrapolate)
-            except Unsettled as reason:
-                return Stage(self._stabiliser.as_particles(now.design, str(reason)))
-            self._refuse_absurd(stage.remaining_cost, now.worst * now.unit, now.unit)
-            if not (obstacle := self._limit_on(stage.design)):
-                return stage
-            if now.worst <= ACCEPTED * tol:
-                break
-            tol = max(1.25 * tol, now.worst / 64)
-        raise Exhausted(obstacle)
-
-    def _search(self, design: Design) -> None:
-        """Leaves the best assessment behind. Raises `Exhausted` if something stops it short."""
-        executor, problem = self._executor, self._problem
-        while executor.run(jobs_of(problem, design), design.replicates, self._proceed):
-            runs = Runs(problem, design, executor.tallies)
-            if (remedy := self._stabiliser.remedy(runs)) is not None:
-                if self._best and (obstacle := self._limit_on(remedy)):
-                    raise Exhausted(obstacle)
-                design = remedy
-                continue
-            choices = assess(runs, None if self._options.extrapolate else 0)
-            self._best = now = min(choices, key=lambda one: one.worst)
-            if now.worst <= ACCEPTED and not design.wants_levels:
-                return
-            design, remaining = self._next(choices, now)
-            self._expected_cost = executor.cost + remaining if remaining else 0.0
-            self._text = f"error {now.worst * now.unit:.2g} of {now.unit:.2g}"
-        raise Exhausted(self._budget.obstacle())
-
     def _shortfall(self, now: Assessment, obstacle: str) -> str:
-        symptoms = (
-            bias.symptom(now.runs) for bias, measured in now.biases.items() if measured.clear[-1].max() > 0.5
-        )
-        return ", and ".join(filter(None, (*symptoms, obstacle))) if now.worst > 1 else ""
-
-    def run(self) -> Estimate:
-        self._report(0.0, self._text)
-        obstacle = ""
-        # Coarse runs may overflow. That is seen in their tallies, and is no cause for a warning.
-        with np.errstate(all="ignore"):
-            try:
-                self._search(first_design(self._problem, self._options, self._stabiliser))
-            except Exhausted as reason:
-                obstacle = str(reason)
-            assert self._best is not None
-            found, shortfall = estimate_of(self._best), self._shortfall(self._best, obstacle)
-        return dataclasses.replace(
-            found, cost=self._executor.cost, shortfall=shortfall, notes=tuple(self._stabiliser.notes)
-        )
+        """Why the tolerance was not met, if it was not."""
+        if now.worst <= 1 and not self._doubt:
+            return ""
+        large = (bias for bias, size in now.significant_biases.items() if size > policy.BIAS_SHARE)
+        symptoms = [self._doubt] if self._doubt else [bias.symptom(now.runs) for bias in large]
+        return ", and ".join(filter(None, (*symptoms, obstacle)))

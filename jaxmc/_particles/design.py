@@ -1,9 +1,9 @@
 """The runs behind one estimate.
 
-A *ladder* of light runs, each with half the steps of the last, measures the time-step bias and
-extrapolates it away. *Companions* of one rung, each wrong in one way, measure the other biases. One
-*heavy* run repeats a rung with many more particles, and takes that rung's place in the answer. All
-share their noise, replicate by replicate, so their differences are small and well measured.
+A *hierarchy* of runs on a *base sample*, each level with half the steps of the last, measures the time-step
+bias and extrapolates it away. *Companions* of one level, each cheaper in one way, measure the other biases.
+One run on a *large sample* may repeat a level, whose base run then serves as a control variate. All share
+their noise, replicate by replicate, so their differences are small and well measured.
 """
 
 import dataclasses
@@ -13,26 +13,19 @@ from typing import Any, NamedTuple
 
 from jaxmc._model.interactions.grid import Grid
 from jaxmc._particles.scheme.steps import SCHEMES
-from jaxmc._problem import schedule
-from jaxmc._problem.plan import MULTILEVEL, Plan, hierarchy_of
-
-FEWEST_REPLICATES = 16
-FEWEST_PARTICLES = 256
-FEWEST_RUNGS = 3
-MOST_STEPS = 2**16
-
-_MOST_RUNGS = 6
-_MOST_MULTILEVEL_RUNGS = 4
+from jaxmc._problem import policy, schedule
+from jaxmc._problem.plan import ITERATED, MULTILEVEL, Plan, hierarchy_of
 
 
 class Job(NamedTuple):
-    """A plan, or a deliberate variation of it."""
+    """A plan to run up to a horizon, or a deliberate variation of it."""
 
     plan: Plan
     horizon: float
     second_half: bool = False
-    """Take the particles that follow the plan's own."""
+    """Whether to take the particles that follow the plan's own."""
     skipped: int = 0
+    """Picard iterations to leave out at the start."""
 
     def varied(self, **changes: Any) -> "Job":
         return self._replace(plan=self.plan.replace(**changes))
@@ -45,7 +38,7 @@ def power_of_two(number: float) -> int:
 
 @dataclasses.dataclass(frozen=True)
 class Design:
-    """Particle counts are those of the coarsest level in the last iteration."""
+    """The sizes of all these runs. Particle counts are those of the coarsest level in the last iteration."""
 
     method: str
     sampler: str
@@ -53,25 +46,34 @@ class Design:
     relaxation: float
     jitter: bool
     tamed: bool
+    extrapolate: bool
     iterations: int
     horizon: float
     steps: int
     """On the finest level."""
-    light: int = FEWEST_PARTICLES
-    heavy: int = FEWEST_PARTICLES
+    base: int = policy.FEWEST_PARTICLES
+    large: int = policy.FEWEST_PARTICLES
+    control: int = 0
+    """The level of the hierarchy that the large sample repeats, counted from the finest."""
     grid: Grid | None = None
     fewest_steps: int = 1
     """Fewer steps do not resolve the model, or do not stay finite."""
     shares: tuple[float, ...] = (1.0,)
-    """Each level's particles over the coarsest level's."""
-    anchor: int = 0
-    """The rung that the heavy run repeats."""
-    replicates: int = FEWEST_REPLICATES
+    """In a multilevel run, each level's particles over the coarsest level's."""
+    replicates: int = policy.FEWEST_REPLICATES
     doublings: int = 0
     """How often the horizon has doubled in search of a stationary state."""
 
     def replace(self, **changes: Any) -> "Design":
         return dataclasses.replace(self, **changes)
+
+    def __str__(self) -> str:
+        parts = [f"{self.method} to t = {self.horizon:.4g} in {self.steps} {self.scheme} steps"]
+        parts += [f"{self.replicates} replicates of {self.base} particles"]
+        parts += [f"and of {self.large} at {self.steps >> self.control} steps"] * (self.large > self.base)
+        parts += [f"{len(self.shares)} levels"] * (len(self.shares) > 1)
+        parts += [f"{self.iterations} iterations"] * (self.method in ITERATED)
+        return ", ".join(parts + ([f"grid resolution {self.grid.resolution}"] if self.grid else []))
 
     @property
     def order(self) -> int:
@@ -79,8 +81,13 @@ class Design:
 
     @property
     def wants_levels(self) -> bool:
-        """Whether a multilevel method is still on its one-level pilot."""
+        """Whether a multilevel method is still on the one-level runs that measure its variances."""
         return self.method in MULTILEVEL and len(self.shares) == 1
+
+    @property
+    def may_move_control(self) -> bool:
+        """Whether the large sample may repeat a level other than the finest."""
+        return self.extrapolate and self.method not in MULTILEVEL
 
     @property
     def warm_iterations(self) -> int:
@@ -88,7 +95,7 @@ class Design:
         return self.iterations - 1 if self.relaxation == 1 else self.iterations // 2
 
     def plan(self, count: int) -> Plan:
-        """The finest rung with this many particles. Early iterations have fewer, by the paper's w_m."""
+        """The finest level with this many particles. Early iterations have fewer, by the paper's w_m."""
         weights = [1.0] * self.iterations
         if self.method in ("iterated-mlmc", "picard-growing"):
             weights[: self.warm_iterations + 1] = schedule.weights(self.warm_iterations + 1, 1.0)
@@ -96,7 +103,7 @@ class Design:
             self.method,
             steps=self.steps >> (len(self.shares) - 1),
             particles=[
-                [max(power_of_two(count * share / weight), FEWEST_PARTICLES) for share in self.shares]
+                [max(power_of_two(count * share / weight), policy.FEWEST_PARTICLES) for share in self.shares]
                 for weight in weights
             ],
             relaxation=self.relaxation,
@@ -108,36 +115,45 @@ class Design:
         )
 
     @functools.cached_property
-    def ladder(self) -> list[Job]:
-        """The light runs, finest first."""
-        most = _MOST_RUNGS if len(self.shares) == 1 else _MOST_MULTILEVEL_RUNGS
-        count = min(max(most, self.anchor + 1), (self.steps // self.fewest_steps).bit_length())
-        return [Job(plan, self.horizon) for plan in hierarchy_of(self.plan(self.light), count)]
+    def hierarchy(self) -> list[Job]:
+        """The runs on the base sample, finest first."""
+        most = policy.MOST_LEVELS if len(self.shares) == 1 else policy.MOST_MULTILEVEL_LEVELS
+        count = min(max(most, self.control + 1), (self.steps // self.fewest_steps).bit_length())
+        return [Job(plan, self.horizon) for plan in hierarchy_of(self.plan(self.base), count)]
 
     @functools.cached_property
-    def heavy_job(self) -> Job:
-        if self.heavy == self.light:
-            return self.ladder[self.anchor]
-        return Job(hierarchy_of(self.plan(self.heavy), self.anchor + 1)[-1], self.horizon)
+    def large_job(self) -> Job:
+        if self.large == self.base:
+            return self.hierarchy[self.control]
+        return Job(hierarchy_of(self.plan(self.large), self.control + 1)[-1], self.horizon)
 
     def with_particles(self, count: int) -> "Design":
-        """The design with no heavy run."""
-        return self.replace(light=count, heavy=count, anchor=0)
+        """The design with one sample, of this size."""
+        return self.replace(base=count, large=count, control=0)
 
-    def with_more_steps(self, factor: int = 2, *, keeping_heavy: bool = False) -> "Design":
-        """A finer design. Further levels go on thinning out as the last did."""
-        shares = list(self.shares)
+    def with_more_steps(self, factor: int = 2, *, keeping_large: bool = False) -> "Design":
+        """A finer design. Further levels of a multilevel run go on thinning out as the last did."""
+        shares, (least, most) = list(self.shares), policy.LEVEL_SHARES
         for _ in range((factor.bit_length() - 1) * (len(shares) > 1)):
-            shares.append(shares[-1] * min(max(shares[-1] / shares[-2], 0.35), 0.6))
-        stays = keeping_heavy and self.heavy > self.light and len(shares) == 1
-        return self.replace(steps=self.steps * factor, shares=tuple(shares), anchor=self.anchor + stays)
+            shares.append(shares[-1] * min(max(shares[-1] / shares[-2], least), most))
+        stays = keeping_large and self.may_move_control and self.large > self.base
+        return self.replace(steps=self.steps * factor, shares=tuple(shares), control=self.control + stays)
 
-    def without_rungs_below(self, steps: int) -> "Design":
+    def without_levels_below(self, steps: int) -> "Design":
         """The design in which no run has a level of fewer steps."""
         design = self.replace(fewest_steps=max(steps, self.fewest_steps))
-        design = design.with_more_steps(max(1, (design.fewest_steps << (FEWEST_RUNGS - 1)) // self.steps))
+        finest = design.fewest_steps << (policy.FEWEST_LEVELS - 1)
+        design = design.with_more_steps(max(1, finest // self.steps))
         count = (design.steps // design.fewest_steps).bit_length()
         shares = design.shares[-count:]
         return design.replace(
-            shares=tuple(share / shares[0] for share in shares), anchor=min(design.anchor, count - 1)
+            shares=tuple(share / shares[0] for share in shares), control=min(design.control, count - 1)
         )
+
+
+class Stage(NamedTuple):
+    """The next design, why it is needed, and the cost that is expected from here on."""
+
+    design: Design
+    reason: str
+    remaining_cost: float = 0.0

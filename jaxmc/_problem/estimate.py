@@ -70,6 +70,11 @@ class Estimate:
     """Why the tolerance was not met, if it was not."""
     notes: tuple[str, ...] = ()
 
+    def unbounded(self) -> "Estimate":
+        """The same values with an infinite error, for an equation that was not resolved."""
+        sources = self.sources | {"unresolved": np.full_like(self.path_error[-1], np.inf)}
+        return dataclasses.replace(self, path_error=np.full_like(self.path_error, np.inf), sources=sources)
+
     @property
     def run_length(self) -> float:
         """The last finite time."""

@@ -4,12 +4,13 @@ import pytest
 from jaxmc._problem.extrapolation import AssumedOrder, columns
 
 
-def table(bias, steps=64, noise=1e-9, order=1, trust=AssumedOrder()):  # noqa: B008
+def table(bias, steps=64, noise=1e-9, order=1, assumed=AssumedOrder()):  # noqa: B008
     """The error and the claimed bias of each supported column, for runs with this bias as a function of h."""
     wobble = noise * np.random.default_rng(0).standard_normal((6, 1, 16, 1))
-    ladder = [bias(2**rung / steps) + wobble[rung] for rung in range(6)]
+    hierarchy = [bias(2**level / steps) + wobble[level] for level in range(6)]
     return [
-        (abs(one.values.mean()), float(one.bias.bound.max())) for one in columns(ladder, order, trust, 0.0)
+        (abs(one.values.mean()), float(one.bias.bound.max()))
+        for one in columns(hierarchy, order, assumed, 0.0)
     ]
 
 
@@ -42,5 +43,5 @@ def test_a_second_order_scheme_that_shows_only_first_order_is_bounded_as_such():
 
 def test_order_one_half_is_covered_where_noise_hides_the_order():
     rough = AssumedOrder(2**0.5, 2**0.5)
-    error, claimed = table(lambda h: h**0.5, noise=0.05, trust=rough)[0]
+    error, claimed = table(lambda h: h**0.5, noise=0.05, assumed=rough)[0]
     assert claimed >= error

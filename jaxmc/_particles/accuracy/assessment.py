@@ -11,46 +11,43 @@ from jaxmc._particles.accuracy.burn_in import BurnIn
 from jaxmc._particles.accuracy.runs import Runs
 from jaxmc._particles.design import Design, Job
 from jaxmc._particles.problem import ParticleProblem
+from jaxmc._problem import policy
 from jaxmc._problem.extrapolation import AssumedOrder, Column, columns
 from jaxmc._problem.measured import Measured
 from jaxmc._problem.questions import Paths
 
 BIASES: tuple[Bias, ...] = (Steps(), Particles(), Cells(), Iterations(), BurnIn())
 
-_CAUTION = 2.4
-_UNSEEN = 1.5
-"""An event that n particles all miss can have probability 3/n, which is twice this error."""
-
 
 def biases_of(problem: ParticleProblem, design: Design) -> list[Bias]:
     return [bias for bias in BIASES if bias.applies(problem, design)]
 
 
-def light_jobs(problem: ParticleProblem, design: Design) -> list[Job]:
-    return [
-        *design.ladder,
-        *(job for bias in biases_of(problem, design) for job in bias.companions(problem, design)),
-    ]
+def base_jobs(problem: ParticleProblem, design: Design) -> list[Job]:
+    """The runs on the base sample: the hierarchy, and each bias's companions."""
+    companions = (job for bias in biases_of(problem, design) for job in bias.companions(problem, design))
+    return [*design.hierarchy, *companions]
 
 
 def jobs_of(problem: ParticleProblem, design: Design) -> list[Job]:
-    return list(dict.fromkeys([design.heavy_job, *light_jobs(problem, design)]))
+    return list(dict.fromkeys([design.large_job, *base_jobs(problem, design)]))
 
 
 @dataclasses.dataclass(frozen=True)
 class Assessment:
     """One column of Romberg's table as the answer, in units of the error allowed.
 
-    Arrays are by time, then any group, then entry.
+    Arrays are by time, then any sample, then entry.
     """
 
     runs: Runs
     column: Column
-    """The extrapolated light runs."""
-    heavy: Paths
-    """The heavy run, less the rung that it replaces."""
+    """The extrapolated runs on the base sample."""
+    correction: Paths
+    """The run on the large sample, less its control variate."""
     biases: dict[Bias, Measured]
     jump: np.ndarray
+    """Where the answer is flat in places, what one sample that lands elsewhere could add to it."""
     rounding: np.ndarray
 
     @property
@@ -60,38 +57,42 @@ class Assessment:
     @property
     def samples(self) -> Paths:
         """Independent estimates, one for each group of replicates."""
-        return self.column.values + self.heavy
+        return self.column.values + self.correction
 
     @property
     def groups(self) -> int:
-        return self.heavy.shape[1]
+        return self.correction.shape[1]
 
     @property
-    def caution(self) -> float:
-        """The spread is itself estimated, and stopping at a small one favours estimates that are too low."""
-        return 1 + _CAUTION / self.groups
+    def inflation(self) -> float:
+        """The factor by which the standard error is raised, since it is itself an estimate."""
+        return 1 + policy.STOPPING_ALLOWANCE / self.groups
 
     @property
-    def unseen(self) -> np.ndarray:
-        """The light runs must see an event too, or its time-step bias would pass for zero.
+    def missed_event(self) -> np.ndarray:
+        """The error from an event that the base sample has missed, whose bias would then pass for zero.
 
-        The particles of a system share its common noise, so under that each system is one chance. A
-        distribution function needs no such care: the spread in its bulk calls for more paths than its tails.
+        A distribution function counts all particles: its bulk calls for more systems than its tails do.
         """
-        problem = self.runs.problem
-        each = 1 if problem.equation.traits.common_noises and problem.probe.averages else self.design.light
-        return _UNSEEN * self.jump / (each * self.design.replicates)
+        problem, base = self.runs.problem, self.design.base
+        each = problem.ensemble.samples_in(base) if problem.probe.averages else base
+        return policy.MISSED_EVENT * self.jump / (each * self.design.replicates)
+
+    @functools.cached_property
+    def significant_biases(self) -> dict[Bias, float]:
+        """The significant part of each bias, in the entry where it is largest."""
+        return {bias: float(measured.significant[-1].max()) for bias, measured in self.biases.items()}
 
     @functools.cached_property
     def sources(self) -> dict[str, np.ndarray]:
         """The error by source."""
-        sampling = np.hypot(self.caution * Measured.of(self.samples).noise, self.unseen)
+        sampling = np.hypot(self.inflation * Measured.of(self.samples).noise, self.missed_event)
         bounds = {bias.name: measured.bound for bias, measured in self.biases.items()}
         return {"sampling": sampling, **bounds, "rounding": self.rounding + 0 * sampling}
 
     @functools.cached_property
     def error(self) -> np.ndarray:
-        """Biases may all point one way, so they add up. Noise is independent of them."""
+        """The root-mean-square error. Biases may all point one way, so they add up, unlike noise."""
         bias = sum(part for source, part in self.sources.items() if source != "sampling")
         return np.hypot(self.sources["sampling"], bias)
 
@@ -108,18 +109,21 @@ class Assessment:
 
 def assess(runs: Runs, terms: float | None = None) -> list[Assessment]:
     """An assessment for each supported order of extrapolation, or for the one given."""
-    problem, design, top = runs.problem, runs.design, runs.tallies[runs.design.ladder[0]]
-    heavy = runs.change(design.heavy_job, [design.ladder[design.anchor]])
-    own = 2 * np.finfo(float_type()).eps * np.abs(runs.ladder[0][-1]).mean(0)
+    problem, design, finest = runs.problem, runs.design, runs.tallies[runs.design.hierarchy[0]]
+    correction = runs.change(design.large_job, [design.hierarchy[design.control]])
+    share = policy.ROUNDINGS * np.finfo(float_type()).eps
     # Each entry of a distribution function is the mean of an indicator.
-    jump, rounding = np.ones(1), np.full(1, 2 * np.finfo(float_type()).eps)
+    jump, rounding = np.ones(1), np.full(1, share)
     if problem.probe.averages:
-        jump, rounding = top.final.answer_jump, top.final.in_answer(top.final.rounding(design.steps))
-    jump, rounding, found = runs.relative(jump), np.maximum(runs.relative(rounding), own), []
-    supported = columns(
-        runs.ladder, design.order, AssumedOrder.of(problem.equation), float(np.linalg.norm(rounding))
-    )
-    for column in (one for one in supported if terms in (None, one.terms)):
-        biases = {bias: bias.measure(runs, column) for bias in biases_of(problem, design)}
-        found.append(Assessment(runs, column, heavy, biases, jump, rounding * (1 + column.terms / 2)))
+        jump, rounding = finest.final.answer_jump, finest.final.in_answer(finest.final.rounding(design.steps))
+    jump = runs.relative(jump)
+    rounding = np.maximum(runs.relative(rounding), share * np.abs(runs.hierarchy[0][-1]).mean(0))
+    assumed, found = AssumedOrder.of(problem.equation), []
+    for column in columns(runs.hierarchy, design.order, assumed, float(np.linalg.norm(rounding))):
+        if terms in (None, column.terms):
+            biases = {bias: bias.measure(runs, column) for bias in biases_of(problem, design)}
+            # Each extrapolation adds a share of a difference between two levels, and so of their rounding.
+            found.append(
+                Assessment(runs, column, correction, biases, jump, rounding * (1 + column.terms / 2))
+            )
     return found

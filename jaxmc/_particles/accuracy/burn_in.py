@@ -2,22 +2,19 @@
 
 import numpy as np
 
-from jaxmc._particles.accuracy.biases import Bias, Exhausted, Particles
+from jaxmc._particles.accuracy.biases import Bias, Exhausted
+from jaxmc._particles.accuracy.companions import finite_size_bias, systems
 from jaxmc._particles.accuracy.runs import Runs
-from jaxmc._particles.design import MOST_STEPS, Design
+from jaxmc._particles.design import Design
 from jaxmc._particles.problem import ParticleProblem
+from jaxmc._problem import policy
 from jaxmc._problem.extrapolation import Column
 from jaxmc._problem.measured import Measured
 from jaxmc._problem.questions import Paths, Stationary, window
 
-_MOST_DOUBLINGS = 7
-_LEAST_REACH = 8.0
-_SURE = 4.0
-"""Standard errors. The run is looked at many times, and a trend counts for many times its size."""
-
 
 def _paths(runs: Runs) -> Paths:
-    return runs.tallies[runs.design.heavy_job].paths() / runs.allowed[-1]
+    return runs.tallies[runs.design.large_job].paths() / runs.allowed[-1]
 
 
 def _changes(runs: Runs) -> tuple[Measured, Measured]:
@@ -28,14 +25,16 @@ def _changes(runs: Runs) -> tuple[Measured, Measured]:
 
 
 def _trend(runs: Runs) -> tuple[np.ndarray, np.ndarray]:
-    """The sure change from the third quarter of the run to the last, and by how much it has shrunk."""
+    """The significant change from the third quarter of the run to the last, and by how much it has shrunk."""
     paths = _paths(runs)
     second, third, fourth = (part.mean(0) for part in (window(paths, 1), *np.split(window(paths, 0), 2)))
     last, before = Measured.of(fourth - third), Measured.of(third - second)
     rounding = 64 * np.finfo(runs.problem.equation.horizon.dtype).eps * np.abs(paths).max((0, 1))
     # A finite system's bias can have a trend of its own, which more particles remove.
-    finite_size = Particles().of_light_runs(runs).clear[-1] / 2
-    sure = np.where(last.size > _SURE * last.noise + rounding + finite_size, last.size, 0)
+    finite_size = finite_size_bias(runs).significant[-1] / 2
+    sure = np.where(
+        last.size > policy.significance(last.size.size) * last.noise + rounding + finite_size, last.size, 0
+    )
     return sure, np.maximum(before.size / np.maximum(last.size, 1e-300), 1.001)
 
 
@@ -43,12 +42,14 @@ def _swing(runs: Runs) -> np.ndarray:
     """How far the values still move about their average, beyond what a finite system's noise explains."""
     problem, design, late = runs.problem, runs.design, window(_paths(runs), 0)
     moves = Measured.of(late - late.mean(0))
-    together = np.sqrt(np.maximum(np.square(moves.size).mean(0) - _SURE * np.square(moves.noise).mean(0), 0))
-    if problem.equation.traits.common_noises:
+    together = np.sqrt(
+        np.maximum(np.square(moves.size).mean(0) - np.square(policy.SIGNIFICANT * moves.noise).mean(0), 0)
+    )
+    if problem.ensemble.is_random:
         return together
     # Systems that oscillate out of phase average to a constant. But their swing, unlike noise, does not
     # grow when they are made smaller.
-    jobs = (Particles().rung(problem, design), Particles().companions(problem, design)[0])
+    jobs = systems(problem, design)[:2]
     large, small = (window(runs.tallies[job].first_paths.swapaxes(0, 1), 0).var(0).mean(0) for job in jobs)
     final = runs.tallies[jobs[0]].final
     spread = final.in_answer(final.values.std(0)) if problem.probe.averages else 0.5
@@ -57,9 +58,9 @@ def _swing(runs: Runs) -> np.ndarray:
 
 
 class BurnIn(Bias):
-    """The run's own earlier part shows it."""
+    """The bias of a finite burn-in, which the run's own earlier part shows."""
 
-    name, share, precedence = "burn-in", 0.25, 2.0
+    name, precedence = "burn-in", 2.0
 
     def applies(self, problem: ParticleProblem, design: Design) -> bool:
         return isinstance(problem.question, Stationary)
@@ -70,16 +71,18 @@ class BurnIn(Bias):
         The share is a half, or as little as a quarter if such changes are seen to die out faster.
         """
         (change, before), (trend, ratio) = _changes(runs), _trend(runs)
-        change = change.times(np.clip((change.size + 2 * change.noise) / (before.clear + 1e-300), 0.25, 0.5))
+        change = change.times(
+            np.clip((change.size + 2 * change.noise) / (before.significant + 1e-300), 0.25, 0.5)
+        )
         return change._replace(size=change.size + trend / (ratio - 1) + _swing(runs))
 
-    def reach(self, runs: Runs) -> float:
+    def gain(self, runs: Runs) -> float:
         """If changes die out exponentially, twice the time squares their ratio."""
         change, before = (one.norms()[0] for one in _changes(runs))
-        return max(_LEAST_REACH, float(np.square(before / max(change, 1e-100))))
+        return max(policy.LEAST_DOUBLING_GAIN, float(np.square(before / max(change, 1e-100))))
 
-    def refined(self, problem: ParticleProblem, design: Design, any_anchor: bool) -> Design:
-        if design.doublings >= _MOST_DOUBLINGS or design.steps >= MOST_STEPS:
+    def refined(self, problem: ParticleProblem, design: Design) -> Design:
+        if design.doublings >= policy.MOST_DOUBLINGS or design.steps >= policy.MOST_STEPS:
             raise Exhausted("a longer run would not help")
         longer = {name: 2 * getattr(design, name) for name in ("horizon", "steps", "fewest_steps")}
         return design.replace(**longer, doublings=design.doublings + 1)

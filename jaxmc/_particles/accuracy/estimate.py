@@ -1,4 +1,4 @@
-"""What the solver returns."""
+"""From the last assessment to the estimate that the engine returns."""
 
 import dataclasses
 import itertools
@@ -16,10 +16,11 @@ from jaxmc._problem.questions import Final, Times
 from jaxmc._problem.richardson import aligned
 
 _SHOWN = 8
+"""Under common noise, how many systems' own paths are kept for a plot."""
 
 
-def _ladder_levels(design: Design, tallies: Mapping[Job, Tally]) -> Levels:
-    jobs = design.ladder[::-1]
+def _hierarchy_levels(design: Design, tallies: Mapping[Job, Tally]) -> Levels:
+    jobs = design.hierarchy[::-1]
     means = [0.0, *(tallies[job].held()[-1].mean(0) for job in jobs)]
     values = [0.0, *(tallies[job].final.values for job in jobs)]
     changes = [np.ravel(np.subtract(fine, coarse)) for coarse, fine in itertools.pairwise(means)]
@@ -31,7 +32,7 @@ def _ladder_levels(design: Design, tallies: Mapping[Job, Tally]) -> Levels:
     return Levels(
         steps=np.array([job.plan.steps for job in jobs]),
         particles=np.array(
-            [design.heavy if job == design.ladder[design.anchor] else design.light for job in jobs]
+            [design.large if job == design.hierarchy[design.control] else design.base for job in jobs]
         ),
         mean=np.array([change[np.abs(change).argmax()] for change in changes]),
         variance=np.array([variance(np.subtract(b, a)) for a, b in itertools.pairwise(values)]),
@@ -43,36 +44,36 @@ def _path(now: Assessment) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     runs, design, question = now.runs, now.design, now.runs.problem.question
     if isinstance(question, Final):
         (whole,) = assess(dataclasses.replace(runs, whole_path=True), now.column.terms)
-        times = design.horizon * time_shares(design.ladder[0].plan, len(whole.error))
+        times = design.horizon * time_shares(design.hierarchy[0].plan, len(whole.error))
         return times, whole.samples.mean(1) * runs.allowed, whole.error * runs.allowed
     value, error = (
         part.reshape(runs.allowed.shape) * runs.allowed for part in (now.samples.mean(1), now.error)
     )
     if isinstance(question, Times):
         return question.times, value, error
-    fine, coarse = aligned([runs.tallies[job].paths() for job in design.ladder[:2]])
+    fine, coarse = aligned([runs.tallies[job].paths() for job in design.hierarchy[:2]])
     times = np.append(np.linspace(0, design.horizon, len(fine)), np.inf)
     on_the_way = np.hypot(Measured.of(fine).noise, Measured.of(fine - coarse).size)
     return times, np.concatenate([fine.mean(1), value]), np.concatenate([on_the_way, error])
 
 
 def _conditional(now: Assessment) -> tuple[np.ndarray, np.ndarray]:
-    paths = now.runs.tallies[now.design.ladder[0]].first_paths[:_SHOWN].swapaxes(0, 1)
+    paths = now.runs.tallies[now.design.hierarchy[0]].first_paths[:_SHOWN].swapaxes(0, 1)
     knots = now.runs.problem.question.knots(now.design.horizon)
-    shares = time_shares(now.design.ladder[0].plan, len(paths))
+    shares = time_shares(now.design.hierarchy[0].plan, len(paths))
     return knots if len(knots) > 2 else knots[-1] * shares, paths
 
 
 def estimate_of(now: Assessment) -> Estimate:
     """The estimate at all reported times, in the answer's own units."""
     design, tallies, allowed = now.design, now.runs.tallies, now.runs.allowed
-    plan = design.plan(design.heavy).replace(extrapolation=now.column.terms)
-    values, means, variances = tallies[design.heavy_job].diagnostics()
+    plan = design.plan(design.large).replace(extrapolation=now.column.terms)
+    values, means, variances = tallies[design.large_job].diagnostics()
     if plan.levels == 1:
-        levels = _ladder_levels(design, tallies)
+        levels = _hierarchy_levels(design, tallies)
     else:
         levels = Levels(np.array(level_steps(plan)), np.array(plan.particles[-1]), means[-1], variances[-1])
-    conditional = _conditional(now) if now.runs.problem.equation.traits.common_noises else None
+    conditional = _conditional(now) if now.runs.problem.ensemble.is_random else None
     return Estimate(
         *_path(now),
         allowed=allowed,

@@ -1,4 +1,4 @@
-"""Means over replicates with their noise, in units of the tolerance."""
+"""The results of a design's runs, in units of the error allowed."""
 
 import dataclasses
 import functools
@@ -16,21 +16,22 @@ from jaxmc._problem.richardson import aligned, stretched
 
 @dataclasses.dataclass(frozen=True)
 class Runs:
-    """A design's tallies, over the error allowed in each entry.
+    """A design's tallies, divided by the error allowed in each entry.
 
-    The last time decides. All that the tolerance covers stands there, as one row of entries.
+    Values are by time, sample and entry. Everything that the tolerance covers is laid out as the entries of
+    the last time, so the error control looks only there.
     """
 
     problem: ParticleProblem
     design: Design
     tallies: Mapping[Job, Tally]
     whole_path: bool = False
-    """Whether the earlier times of a path, of which only the end is held, come before it."""
+    """Whether the earlier times of the path, which the tolerance does not cover, come before it."""
 
     @functools.cached_property
     def allowed(self) -> np.ndarray:
-        """By held time and entry."""
-        held = self.tallies[self.design.heavy_job].held()
+        """The error allowed, by covered time and entry."""
+        held = self.tallies[self.design.large_job].held()
         return self.problem.tolerance.allowed(held.mean(1), Measured.of(held).noise)
 
     def values(self, job: Job) -> Paths:
@@ -40,15 +41,16 @@ class Runs:
         return held.swapaxes(0, 1).reshape(1, held.shape[1], -1)
 
     @functools.cached_property
-    def ladder(self) -> list[Paths]:
-        levels = [self.values(job) for job in self.design.ladder]
+    def hierarchy(self) -> list[Paths]:
+        """The values of each level, finest first, at the same times."""
+        levels = [self.values(job) for job in self.design.hierarchy]
         return aligned(levels) if self.whole_path else levels
 
     def change(self, job: Job, others: list[Job]) -> Paths:
-        """A job's values less the mean of the others', at the ladder's times."""
+        """A job's values less the mean of the others', at the hierarchy's times."""
         change = self.values(job) - sum(map(self.values, others)) / len(others)
-        return stretched(change, len(self.ladder[0])) if self.whole_path else change
+        return stretched(change, len(self.hierarchy[0])) if self.whole_path else change
 
     def relative(self, errors: np.ndarray) -> np.ndarray:
-        """Errors by entry, for each held time."""
+        """What errors in the answer's entries, the same at every time, do to the covered values."""
         return (self.problem.question.held_errors(errors) / self.allowed).reshape(-1)

@@ -18,7 +18,7 @@ from jaxmc._model.equation import Equation
 from jaxmc._model.interactions.base import Operators, Prepared
 from jaxmc._model.interactions.grid import Grid
 from jaxmc._model.interactions.summary import Summary, take
-from jaxmc._particles.design import FEWEST_REPLICATES, Job, power_of_two
+from jaxmc._particles.design import Job, power_of_two
 from jaxmc._particles.methods.block import Block, Particles, Stepper, TimeStep, operators_of
 from jaxmc._particles.problem import ParticleProblem
 from jaxmc._particles.running.batch import compile_job, in_working_precision
@@ -28,6 +28,7 @@ from jaxmc._particles.scheme.samplers import SAMPLERS, Bridge, Source
 from jaxmc._particles.scheme.sobol import LANES
 from jaxmc._particles.scheme.steps import SCHEMES
 from jaxmc._problem.plan import HALF, Plan, hierarchy_of
+from jaxmc._problem.policy import FEWEST_REPLICATES
 from jaxmc._problem.questions import RECORDS, Stationary, Times
 
 Result = TypeVar("Result")

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmc._jax.tracing.values import float_type
-from jaxmc._particles.design import FEWEST_PARTICLES, Job
+from jaxmc._particles.design import Job
 from jaxmc._particles.methods.cost import counted_cost
 from jaxmc._particles.methods.layout import first_block
 from jaxmc._particles.methods.outcome import SAMPLE
@@ -14,6 +14,7 @@ from jaxmc._particles.problem import ParticleProblem
 from jaxmc._particles.running.batch import compile_job
 from jaxmc._particles.running.final_states import FinalStates
 from jaxmc._problem.plan import Plan
+from jaxmc._problem.policy import FEWEST_PARTICLES
 
 _APART = 2**31
 """The number of a survey's first replicate, far from those of the answer."""

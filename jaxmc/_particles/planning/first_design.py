@@ -6,25 +6,26 @@ import numpy as np
 
 from jaxmc._model.interactions.grid import Grid
 from jaxmc._particles.accuracy.biases import offers_grid, on_grid
-from jaxmc._particles.design import FEWEST_PARTICLES, Design
+from jaxmc._particles.design import Design
 from jaxmc._particles.methods.layout import WIDE, first_block, width
-from jaxmc._particles.planning.stability import Stabiliser
+from jaxmc._particles.planning.pilots import Pilots
 from jaxmc._particles.problem import ParticleProblem
 from jaxmc._particles.running.batch import compile_job
 from jaxmc._particles.running.pilot import SNAPSHOTS, misfit_program
 from jaxmc._particles.scheme.samplers import SAMPLERS
 from jaxmc._particles.scheme.steps import SCHEMES, noise_reads_state
+from jaxmc._problem import policy
 from jaxmc._problem.extrapolation import AssumedOrder
 from jaxmc._problem.options import Options
 from jaxmc._problem.plan import ITERATED
 from jaxmc._problem.questions import Stationary
 
 _MOST_ITO_NOISES = 4
-_GRID_MISFIT = 0.1
+"""The second-order step evaluates σ twice for each noise, which beyond this many costs more than it saves."""
 _STEPS_FROM_A_NARROW_START = 512
 """A pilot's steps are even, so it needs many to show where such a law goes at first."""
-_FEWEST_ON_A_MESH = 2048
-"""With fewer, a particle of the smaller companion feels mostly itself, which looks like the grid's bias."""
+_FIRST_STEPS, _FIRST_PLAIN_ITERATIONS, _FIRST_RELAXED_ITERATIONS = 16, 6, 16
+"""Enough for a smooth model with a Lipschitz constant and a horizon near 1. Cost only."""
 
 
 def _scheme(problem: ParticleProblem, options: Options) -> str:
@@ -50,13 +51,15 @@ def _sampler(problem: ParticleProblem, options: Options, method: str) -> str:
 
 
 def _sized(problem: ParticleProblem, design: Design) -> Design:
-    plan = design.plan(FEWEST_PARTICLES)
+    """The design with the first sample size: a whole block, if that costs little more than the least."""
+    plan = design.plan(policy.FEWEST_PARTICLES)
     small = design.method != "particles" or width(problem.equation) > WIDE or problem.pairs(plan)
-    count = max(first_block(plan), problem.meshed * _FEWEST_ON_A_MESH)
+    count = max(first_block(plan), problem.meshed * policy.FEWEST_ON_A_MESH)
     return design if small else design.with_particles(count)
 
 
 def _around(problem: ParticleProblem, clouds: np.ndarray, horizon: float) -> Grid:
+    """The coarsest grid that covers these clouds."""
     grid = Grid.around(clouds)
     for interaction in problem.equation.interactions:
         grid = interaction.fitted(grid, clouds, horizon)
@@ -64,31 +67,33 @@ def _around(problem: ParticleProblem, clouds: np.ndarray, horizon: float) -> Gri
     return grid.replace(grading=1.0) if isinstance(problem.question, Stationary) else grid
 
 
-def _fitted(problem: ParticleProblem, design: Design, stabiliser: Stabiliser) -> Design:
+def _fitted(problem: ParticleProblem, design: Design, pilots: Pilots) -> Design:
     """On the coarsest grid around a pilot run that agrees roughly with the direct sum."""
     size = math.prod(problem.equation.traits.state)
     # The programs need only the grid's shape, so they can compile while the pilot does.
     stand_in = _around(problem, np.zeros((SNAPSHOTS + 1, 1, size)), 1.0)
-    compile_job(problem, _sized(problem, design.replace(grid=stand_in)).heavy_job)
-    stabiliser.prepare()
+    compile_job(problem, _sized(problem, design.replace(grid=stand_in)).large_job)
+    _ = pilots.program
     misfit = misfit_program(problem, stand_in)
-    design, seen = stabiliser.resolved(design), stabiliser.pilot(design.horizon)
-    grid = _around(problem, stabiliser.clouds(design.horizon), design.horizon)
+    design, seen = pilots.stabilised(design), pilots.stable(design.horizon)[0]
+    grid = _around(problem, pilots.clouds(design.horizon), design.horizon)
     if grid.grading > 1:
-        grid = _around(problem, stabiliser.clouds(design.horizon, _STEPS_FROM_A_NARROW_START), design.horizon)
-    while offers_grid(problem, grid.resolution) and misfit(grid, seen) > _GRID_MISFIT:
+        grid = _around(problem, pilots.clouds(design.horizon, _STEPS_FROM_A_NARROW_START), design.horizon)
+    while offers_grid(problem, grid.resolution) and misfit(grid, seen) > policy.GRID_MISFIT:
         grid = grid.replace(resolution=grid.resolution + 1)
         misfit = misfit_program(problem, grid)
     return on_grid(problem, design, grid)
 
 
-def first_design(problem: ParticleProblem, options: Options, stabiliser: Stabiliser) -> Design:
+def first_design(problem: ParticleProblem, options: Options, pilots: Pilots) -> Design:
+    """The least design that can measure its own errors."""
     equation, method = problem.equation, "particles" if options.method == "auto" else options.method
     iterated, scheme, endless = (
         method in ITERATED,
         _scheme(problem, options),
         isinstance(problem.question, Stationary),
     )
+    iterations = _FIRST_PLAIN_ITERATIONS if options.relaxation == 1 else _FIRST_RELAXED_ITERATIONS
     design = Design(
         method=method,
         sampler=_sampler(problem, options, method),
@@ -96,16 +101,17 @@ def first_design(problem: ParticleProblem, options: Options, stabiliser: Stabili
         relaxation=options.relaxation if iterated else 1.0,
         jitter=equation.traits.uses_time,
         tamed=bool(options.tamed),
-        iterations=1 if not iterated else 6 if options.relaxation == 1 else 16,
+        extrapolate=options.extrapolate,
+        iterations=iterations if iterated else 1,
         horizon=1.0 if endless else float(equation.horizon),
-        steps=16 // SCHEMES[scheme].order,
-    ).without_rungs_below(problem.question.fewest_steps)
+        steps=_FIRST_STEPS // SCHEMES[scheme].order,
+    ).without_levels_below(problem.question.fewest_steps)
     gridded, watched = options.grid and offers_grid(problem), endless or design.tamed or bool(equation.events)
     if watched and not gridded:
         # The longest compilation goes first, so that the pilot's runs beside it.
-        compile_job(problem, _sized(problem, design).heavy_job)
+        compile_job(problem, _sized(problem, design).large_job)
     if endless:
-        design = design.replace(horizon=stabiliser.relaxation_time())
+        design = design.replace(horizon=pilots.relaxation_time())
     if gridded:
-        return _sized(problem, _fitted(problem, design, stabiliser))
-    return _sized(problem, stabiliser.resolved(design) if watched else design)
+        return _sized(problem, _fitted(problem, design, pilots))
+    return _sized(problem, pilots.stabilised(design) if watched else design)

@@ -1,77 +1,76 @@
-"""What to run next: first remove the biases that stand out from the noise, then add samples."""
+"""What to run next: first lessen the significant biases, then add samples.
+
+This is continuation Monte Carlo (Collier, Haji-Ali, Nobile, von Schwerin and Tempone, 2015): each stage
+measures the constants from which the next is planned.
+"""
 
 import contextlib
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from jaxmc._particles.accuracy.assessment import Assessment
-from jaxmc._particles.accuracy.biases import Bias, Exhausted
-from jaxmc._particles.design import Design
+from jaxmc._particles.accuracy.biases import Exhausted
+from jaxmc._particles.design import Stage
 from jaxmc._particles.planning.forecast import forecast, most_particles, towards
 from jaxmc._particles.planning.levels import multilevel
 from jaxmc._particles.running.executor import Executor
-
-ACCEPTED = 0.85
-"""An estimate is accepted at this share of the tolerance, because its error is estimated too."""
-
-_AIM = 0.8
-_BIAS = 0.55
+from jaxmc._problem import policy
 
 
-class Stage(NamedTuple):
-    """The next design, and the cost that is expected from here on."""
-
-    design: Design
-    remaining_cost: float = 0.0
-
-
-def _clear(now: Assessment) -> dict[Bias, float]:
-    return {bias: float(measured.clear[-1].max()) for bias, measured in now.biases.items() if bias.share}
-
-
-def _finer(now: Assessment, tol: float, any_anchor: bool) -> Design:
-    """Less of each bias that is over its share, or else of the one that is nearest to it."""
-    clear = _clear(now)
-    excess = {bias: size / ((bias.share or 1) * tol) for bias, size in clear.items()}
-    largest = max(excess.values())
-    chosen = [bias for bias, ratio in excess.items() if ratio >= min(1, largest)]
-    problem, crowd = now.runs.problem, 4 * now.design.light
-    finite = max((one.clear[-1].max() for bias, one in now.biases.items() if not bias.share), default=0.0)
-    masked = any(bias.needs_crowd(problem) and finite > max(clear[bias], _BIAS * tol) for bias in chosen)
-    if masked and now.design.heavy < crowd <= most_particles(problem):
-        return now.design.with_particles(crowd)
-    design, alone = now.design, [bias for bias in chosen if bias.precedence * excess[bias] >= largest]
-    for bias in alone[:1] or [bias for bias in chosen[::-1] if not bias.precedence]:
-        design = bias.refined(problem, design, any_anchor)
-        if excess[bias] > bias.reach(now.runs):
-            with contextlib.suppress(Exhausted):
-                design = bias.refined(problem, design, any_anchor)
-    return design
-
-
-def _bias(now: Assessment) -> float:
-    return sum(_clear(now).values()) + float(now.rounding.max())
-
-
-def _stage(choices: Sequence[Assessment], tol: float, executor: Executor, any_anchor: bool) -> Stage:
-    if _bias(least := min(choices, key=_bias)) > _BIAS * tol:
-        return Stage(_finer(least, tol, any_anchor))
-    forecasts = [forecast(now, _AIM * tol, executor, any_anchor=any_anchor) for now in choices]
-    goal, cost = min(forecasts, key=lambda found: found.cost)
-    return Stage(towards(executor.problem, least.design, goal), cost)
-
-
-def refine(choices: Sequence[Assessment], tol: float, executor: Executor, *, any_anchor: bool) -> Stage:
+def refine(choices: Sequence[Assessment], tol: float, executor: Executor) -> Stage:
     """The next stage on the way to `tol` times the error allowed, given each order of extrapolation.
 
     Raises:
         Exhausted: if there is none.
     """
-    if choices[0].design.wants_levels and min(map(_bias, choices)) <= _BIAS * tol:
-        # A multilevel ladder is too short to extrapolate more than once.
-        return Stage(multilevel(choices[0], _stage(choices[:2], tol, executor, False).design))
-    stage = _stage(choices, tol, executor, any_anchor)
-    if math.isinf(stage.remaining_cost):
+    if _bias(least := min(choices, key=_bias)) > policy.BIAS_SHARE * tol:
+        return _less_biased(least, tol)
+    if not least.design.wants_levels:
+        return _more_samples(choices, tol, executor)
+    # A multilevel hierarchy is too short to extrapolate more than once.
+    least = min(choices[:2], key=_bias)
+    biased = _bias(least) > policy.BIAS_SHARE * tol
+    sized = _less_biased(least, tol) if biased else _more_samples(choices[:2], tol, executor)
+    return Stage(multilevel(choices[0], sized.design), "the variances of the levels are now known")
+
+
+def _bias(now: Assessment) -> float:
+    """The sum of the significant biases that more samples would not lessen."""
+    own = (size for bias, size in now.significant_biases.items() if bias.name in policy.SHARES)
+    return sum(own) + float(now.rounding.max())
+
+
+def _less_biased(now: Assessment, tol: float) -> Stage:
+    """Less of each bias that is over its share, or else of the one that is nearest to it."""
+    problem, design, sizes = now.runs.problem, now.design, now.significant_biases
+    excess = {
+        bias: sizes[bias] / (policy.SHARES[bias.name] * tol) for bias in sizes if bias.name in policy.SHARES
+    }
+    largest = max(excess.values())
+    chosen = [bias for bias, ratio in excess.items() if ratio >= min(1, largest)]
+
+    finite_size = max((size for bias, size in sizes.items() if bias.particle_rate(problem)), default=0.0)
+    for bias in chosen:
+        hidden = bias.is_confounded(problem) and finite_size > max(sizes[bias], policy.BIAS_SHARE * tol)
+        if hidden and design.large < 4 * design.base <= most_particles(problem):
+            return Stage(
+                design.with_particles(4 * design.base), f"too few particles hide the {bias.name} bias"
+            )
+
+    alone = [bias for bias in chosen if bias.precedence * excess[bias] >= largest]
+    chosen = alone[:1] or [bias for bias in chosen[::-1] if not bias.precedence]
+    for bias in chosen:
+        design = bias.refined(problem, design)
+        if excess[bias] > bias.gain(now.runs):
+            with contextlib.suppress(Exhausted):
+                design = bias.refined(problem, design)
+    return Stage(design, " and ".join(f"the {one.name} bias is {sizes[one]:.2g} of tol" for one in chosen))
+
+
+def _more_samples(choices: Sequence[Assessment], tol: float, executor: Executor) -> Stage:
+    goal, cost = min((forecast(now, policy.AIM * tol, executor) for now in choices), key=lambda one: one.cost)
+    if math.isinf(cost):
         raise Exhausted("the largest particle system that solve runs leaves too much bias")
-    return stage
+    error = min(now.worst for now in choices)
+    reason = f"the error is {error:.2g} of tol, and the cheapest way to lessen it costs {cost:.2g}"
+    return Stage(towards(executor.problem, choices[0].design, goal), reason, cost)

@@ -12,7 +12,7 @@ from jaxmc._jax.devices.hardware import Hardware
 from jaxmc._jax.tracing.values import float_type
 from jaxmc._model.equation import Equation
 from jaxmc._model.interactions.summary import put, take, zeros
-from jaxmc._particles.design import FEWEST_REPLICATES, Job
+from jaxmc._particles.design import Job
 from jaxmc._particles.methods.clouds import Clouds
 from jaxmc._particles.methods.cost import check_memory
 from jaxmc._particles.methods.ensemble import Ensemble, Workspace
@@ -23,6 +23,7 @@ from jaxmc._particles.problem import ParticleProblem
 from jaxmc._particles.running.final_states import Looks, look
 from jaxmc._particles.scheme.keys import Seed, seeds
 from jaxmc._particles.scheme.probes import Probe
+from jaxmc._problem.policy import FEWEST_REPLICATES
 
 Numbers = TypeVar("Numbers")
 

@@ -1,0 +1,43 @@
+"""What the error control must know of the law: whether it is certain, or random as under common noise."""
+
+from jaxmc._particles.design import power_of_two
+from jaxmc._particles.scheme.keys import GROUPS
+
+
+class Ensemble:
+    """The law is certain. Each particle is a sample of its own, and a large system needs no others."""
+
+    is_random = False
+    pilots = 1
+    """How many systems show where particles can go."""
+
+    def samples_in(self, particles: int) -> int:
+        """The independent chances that one system has to meet a rare event."""
+        return particles
+
+    def variance_rate(self, of_sampler: float) -> float:
+        """The variance of one system's answer falls as its size to the minus this power."""
+        return of_sampler
+
+    def rounded(self, replicates: int, done: int) -> int:
+        """A good number of replicates near the one that is wanted, given those that have run."""
+        return replicates + replicates % 2
+
+
+class RandomLaw(Ensemble):
+    """Each system follows a law of its own, so it is one sample, however many particles it has."""
+
+    is_random = True
+    pilots = 16
+
+    def samples_in(self, particles: int) -> int:
+        return 1
+
+    def variance_rate(self, of_sampler: float) -> float:
+        return 0.0
+
+    def rounded(self, replicates: int, done: int) -> int:
+        """The common paths of a group are Sobol points, which are most even in powers of two."""
+        if replicates <= GROUPS:
+            return super().rounded(replicates, done)
+        return max(power_of_two(replicates), 1 << done.bit_length())

@@ -1,0 +1,111 @@
+"""What small trial runs tell before the real ones: the model's time scale, and where its particles go."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxmc._errors import SolveError
+from jaxmc._particles.design import Design, power_of_two
+from jaxmc._particles.methods.refusals import check_start
+from jaxmc._particles.planning.failures import OVERFLOWING, failure
+from jaxmc._particles.problem import ParticleProblem
+from jaxmc._particles.running.pilot import SNAPSHOTS, Pilot, pilot_program
+from jaxmc._problem import policy
+
+_MOST_STEPS = policy.MOST_STEPS >> (policy.FEWEST_LEVELS - 1)
+"""A pilot finds the steps of the coarsest level."""
+_ROUNDED_RATE = 1e-3
+"""A pilot's λT may be this large from rounding alone."""
+_LONG_LOOK = 1024.0
+
+
+def _runs_away(seen: Pilot, steps: int) -> bool:
+    """Whether the cloud overflows, or more than doubles in each late step.
+
+    Feedback through the law can do that to steps that are too long, and no one particle's hλ shows it.
+    """
+    if seen.reached < steps:
+        return bool(np.abs(seen.last).max() > OVERFLOWING)
+    middle, end = np.abs(seen.clouds[[len(seen.clouds) // 2, -1]]).mean((1, 2), dtype=float)
+    return bool(middle > 0 and (end / middle) ** (2 / steps) > 2)
+
+
+class Pilots:
+    """The pilot runs of one solve. Each runs when it is first needed."""
+
+    def __init__(self, problem: ParticleProblem) -> None:
+        self.problem = problem
+        self._stable: dict[float, tuple[Pilot, float]] = {}
+
+    @functools.cached_property
+    def program(self) -> Callable[[float, int, int], Pilot]:
+        """`(horizon, steps, attempt) -> Pilot`. It starts to compile when it is first asked for."""
+        return pilot_program(self.problem)
+
+    @property
+    def have_run(self) -> bool:
+        return bool(self._stable)
+
+    def stable(self, horizon: float) -> tuple[Pilot, float]:
+        """A pilot whose steps have hλ ≤ 1, and λT; or the error that says why there is none."""
+        steps, unstable = SNAPSHOTS, 0
+        while horizon not in self._stable:
+            seen = self.program(horizon, steps, 0)
+            check_start(self.problem.equation, np.asarray(seen.outside))
+            failed, runaway = bool(seen.reached < steps), _runs_away(seen, steps)
+            stiffness = float(
+                np.quantile(np.nan_to_num(seen.stiffnesses, posinf=1e30), policy.STIFFNESS_QUANTILE)
+            )
+            patience = _MOST_STEPS if stiffness > 1 or runaway else policy.PATIENT_STEPS
+            if failed and (steps >= patience or not seen.reached):
+                raise failure(seen, horizon, steps)
+            if runaway and stiffness <= 1:
+                failed, unstable = True, steps
+            if not failed and stiffness <= 1:
+                self._stable[horizon] = seen, max(steps * stiffness, 2 * unstable)
+            elif steps >= _MOST_STEPS:
+                raise self._too_stiff(seen, stiffness * steps / horizon)
+            # An unstable run overstates its stiffness, so the steps grow at most eightfold.
+            steps = min(steps * max(power_of_two(min(stiffness, 8)), 4 if failed else 2), _MOST_STEPS)
+        return self._stable[horizon]
+
+    def _too_stiff(self, seen: Pilot, rate: float) -> SolveError:
+        equation = self.problem.equation
+        return SolveError(
+            "".join(one.blame(np.asarray(seen.last), equation.params) for one in equation.interactions)
+            or f"The model is too stiff for an explicit scheme: it changes at a rate of about {rate:.3g}, "
+            f"which {policy.MOST_STEPS} steps do not resolve. Shorten the horizon, or replace the fastest "
+            "variable by its equilibrium."
+        )
+
+    def stable_steps(self, horizon: float) -> int:
+        """About the fewest steps that have hλ ≤ 1."""
+        return power_of_two(self.stable(horizon)[1])
+
+    def stabilised(self, design: Design) -> Design:
+        """The design without the levels whose steps are longer than the model's time scale."""
+        return design.without_levels_below(self.stable_steps(design.horizon))
+
+    def clouds(self, horizon: float, fewest_steps: int = 0) -> np.ndarray:
+        """Where particles go: by even time, particle and component."""
+        steps = max(SNAPSHOTS, fewest_steps, 2 * self.stable_steps(horizon))
+        finer = [self.program(horizon, steps, 0)] if fewest_steps else []
+        first = next((one for one in finer if not one.faults.any()), self.stable(horizon)[0])
+        others = (self.program(horizon, steps, attempt) for attempt in range(1, self.problem.ensemble.pilots))
+        return np.concatenate([one.clouds for one in (first, *others) if not one.faults.any()], 1)
+
+    def relaxation_time(self) -> float:
+        """A first guess at how long the model takes to settle. A drift that does not change gives no clue.
+
+        Noise that stirs the cloud much faster than the drift acts shortens the guess, but never so far that
+        a trend on the drift's own time scale would not show.
+        """
+        horizon, (seen, rate) = 1.0, self.stable(1.0)
+        if 0 < rate < 10 * _ROUNDED_RATE:
+            horizon, (seen, rate) = _LONG_LOOK, self.stable(_LONG_LOOK)
+        if rate < _ROUNDED_RATE:
+            return policy.FIRST_RELAXATIONS / 4
+        moves = np.square(np.diff(seen.clouds, axis=0)).mean(1).sum(0)
+        stirring = float(np.nan_to_num(moves / seen.clouds[-1].var(0) / 2).min())
+        return policy.FIRST_RELAXATIONS * horizon / max(rate, min(stirring, 16 * rate))

@@ -1,0 +1,21 @@
+"""Checks that the runs resolve the equation. Runs that all miss something would agree, and show no error."""
+
+from jaxmc._particles.accuracy.assessment import Assessment
+from jaxmc._particles.planning.pilots import Pilots
+from jaxmc._particles.planning.resolution import levels, singularities
+from jaxmc._particles.planning.resolution.finding import Check, Finding
+
+CHECKS: tuple[Check, ...] = (
+    levels.states_part,
+    levels.level_runs_away,
+    levels.tail_moves,
+    levels.path_moves,
+    singularities.mass_gathers,
+)
+
+
+def first_finding(now: Assessment, pilots: Pilots) -> Finding | None:
+    """The first sign that the runs do not resolve the equation. A multilevel design passed with one level."""
+    if len(now.design.shares) > 1:
+        return None
+    return next(filter(None, (check(now, pilots) for check in CHECKS)), None)

@@ -1,0 +1,147 @@
+"""The constants of the error control, each with its meaning and its ground.
+
+A ground is a derivation, a source, or "trial": the value was found on the models in `experiments/`, and
+`make random-models` measures the outcome on fresh ones. A constant marked "cost only" cannot make an error
+bar false, since every plan is measured after it has run. Tolerances are root-mean-square errors.
+"""
+
+import math
+
+# Sampling
+
+SIGNIFICANT = 3.0
+"""A mean is significant if it is this many standard errors from 0. With 16 replicates chance does that once
+in 110 (Student's t), and a solve makes some tens of tests. A false alarm costs one refinement."""
+
+
+def significance(tests: int) -> float:
+    """The same for the largest of many means, which chance alone takes to about √(2 ln n) standard errors.
+
+    The factor 1.2 allows for Student's heavier tails.
+    """
+    return max(SIGNIFICANT, 1.2 * math.sqrt(2 * math.log(tests)))
+
+
+FEWEST_REPLICATES = 16
+"""A standard error from n replicates is itself known to 1/√(2n - 2), which here is 18%."""
+STOPPING_ALLOWANCE = 2.4
+"""A standard error from n replicates is raised by the share 2.4/n. Stopping at the first small one selects
+estimates that are too low. This is twice the 1.2/n by which Student's 97.5% point exceeds the normal one."""
+MISSED_EVENT = 1.5
+"""An event that n samples all miss can have probability 3/n, at 95% confidence. That is twice this error."""
+ROUNDINGS = 2.0
+"""A mean is taken to be off by this many roundings: one in its terms, and one in their compensated sum."""
+
+# How the tolerance is shared out
+
+ACCEPTED = 0.85
+"""An estimate is accepted at this share of the tolerance: 1/1.18, since its error may be 18% low."""
+AIM = 0.8
+"""A plan aims at this share, a little below `ACCEPTED`, so that most plans are the last. Cost only."""
+BIAS_SHARE = 0.55
+"""Significant biases are refined until their sum is below this share. It is about `AIM`/√2, the even split of
+the mean square between bias and variance (Giles, Operations Research 56, 2008). Cost only."""
+SHARES = {"steps": 0.4, "iterations": 0.25, "burn-in": 0.25, "grid": 0.12}
+"""A bias is refined once it is above its share. The cheaper it is to lessen, the less it gets. Cost only."""
+ROUNDING_SHARE = 0.4
+"""A tolerance is refused if rounding takes more of it, which leaves too little of `BIAS_SHARE`."""
+ROUNDING_IS_KNOWN = 0.1
+"""Rounding scales with the answer, so it is judged only once the error is below this share of the answer."""
+BUDGET_STEP, BUDGET_LEAP = 1.25, 64
+"""If a budget cannot buy the tolerance, the aim is relaxed by the first factor at a time, from no further
+than the second below the present error. Cost only."""
+
+# The bias of the time step. A "ratio" is the factor by which halving the step divides the bias: 2^order.
+
+FEWEST_LEVELS = 3
+"""Three step sizes give two changes, which is the least that shows an order."""
+MOST_LEVELS, MOST_MULTILEVEL_LEVELS = 6, 4
+"""Of a hierarchy: enough for three extrapolations, or for one where each level is a whole multilevel run."""
+LARGEST_RATIO = {1: 2.0, 2: 3.0, 3: 4.0, 4: 4.0}
+"""By weak order, an upper bound on the ratio, applied even if the runs show a larger one. Above order one it
+is well below 2^order, since coarse runs are seldom in the asymptotic regime (trial)."""
+SMALLEST_RATIO = 1.03
+"""Changes that do not shrink count as shrinking by this, so the bias is taken as 33 times the last."""
+ORDER_SLACK = 1.3
+"""An observed ratio within this factor of 2^order confirms the order. It is below √2, so that an order lower
+by a half does not pass."""
+HALF_ORDER_RATIO = 1.25 * ORDER_SLACK
+"""Order ½ is confirmed by a ratio of at least 1.25. The usual slack would pass almost any."""
+RATIO_AFTER_HALF = 1.7
+"""Once a term of order ½ is removed, the rest is of order 1 but depends on where the steps fall (trial)."""
+
+# Companion runs, which measure the other biases
+
+FEWEST_PARTICLES = 256
+"""Two rows of Sobol points, so that each half of a system is a whole row."""
+FEWEST_ON_A_MESH = 2048
+"""With fewer, a particle of a half system feels mostly itself, which looks like the grid's bias (trial)."""
+COMPANION_STEPS = 8
+"""A companion has at least this many steps, over the scheme's order, and is within three halvings of the
+finest level. Its bias then changes little with the step (trial)."""
+UNCOUPLED_SHRINKAGE = 8
+"""Where halves do not share the whole's noise, one system this much smaller shows seven times its bias."""
+ITERATION_GROWTH, ITERATION_GAIN = 1.4, 16.0
+"""A refinement multiplies the Picard iterations by the first. That adds about four before the averaged ones,
+each of which at best halves the error under relaxation, which gives the second. Cost only."""
+GRID_MISFIT = 0.1
+"""A first grid must be this close to the direct sum, relatively. Further off, two grids may both miss."""
+
+# Signs that the steps do not resolve the equation
+
+STATES_APART = 0.45
+"""Two levels on one noise are unstable if their median distance is this share of the law's median absolute
+deviation. Unrelated paths give √2, and stable ones tend to 0 (trial)."""
+RUNAWAY = 4.0
+"""A level whose mean is this many times the finest level's is unstable, and no mere bias (trial)."""
+RARE, SHIFT_IN_A_TAIL = 0.02, 0.02
+"""For an event rarer than the first, the law's spread may move with the step by no more than the second. A
+normal tail of probability 1e-4 changes by a third when it does."""
+SHIFT_IN_A_PATH = 0.025
+"""The mean at earlier times may move with the step by this share of its range (trial)."""
+PATIENT_STEPS = 1024
+"""A fault that this many steps do not cure, although they resolve the drift, is taken to be the model's."""
+STIFFNESS_QUANTILE = 0.75
+"""Of hλ over particles and times. It leaves out a far tail, and a jump in the drift, where λ has no bound."""
+GATHERED, STAYS_GATHERED = 0.02, 0.6
+"""Mass has gathered if more than the first share is in one step or cell, and more than the second share of
+that remains in one a quarter the size. A density leaves a quarter; or, from a point start, a half."""
+GATHERS_FURTHER = 1.25
+"""A concentration that grows by this factor with four times the steps was scattered by the steps (trial)."""
+WATCHED_STEPS, WATCHED_PARTICLES, WATCHED_NODE_STEPS = 4096, 4096, 2**23
+"""The finest runs, of some seconds each, that look at gathered mass before it is reported as singular."""
+
+# The long run
+
+FIRST_RELAXATIONS = 14.6
+"""The first run lasts this many of the drift's time scales, so a transient is below 1e-3 in its second half.
+A round number would record a periodic model always at one phase. Cost only."""
+MOST_DOUBLINGS = 7
+"""Of the first run's length, to some 2,000 of the drift's time scales."""
+LEAST_DOUBLING_GAIN = 8.0
+"""A doubling is expected to divide the burn-in's bias by at least this. Cost only."""
+
+# Planning. All of it is cost only.
+
+LARGEST_LEAP, LEAP_AND_LOOK = 32, 8
+"""A stage multiplies the particles by at most the first. A goal further off rests on rough variances, so the
+stage ends short of it by the second, which is also the most by which the replicates grow."""
+LEVEL_SHARES = (0.35, 0.6)
+"""A new finest level has between these shares of the particles of the last: 2^-(1 + β)/2, for a variance
+rate β from 2 down to ½ (Giles, 2008)."""
+COMPILATIONS = {2**15: 2.0**24, 2**18: 2.0**29, 2**21: 2.0**31}
+"""A cloud above each of these sizes needs another program. This is its price, in particle steps (trial)."""
+
+# Limits
+
+MOST_STEPS = 2**16
+"""In float32 a time step is then still known to 1%."""
+MOST_PARTICLES, MOST_WORDS = 2**22, 2**26
+"""In one replicate, which then holds at most 256 MB in float32."""
+MOST_ITERATIONS = 128
+"""The compiled Picard iteration has room for this many."""
+LEAST_WORK = 2**26
+"""Particle steps, about half a second, that may go to resolving the equation whatever the budget."""
+ABSURD_COST, SURE_OF_FORECAST = 1e13, 1e8
+"""Without a budget, a forecast above the first, which is days on a CPU, is refused. It must rest on the
+second in work done, or on as much less as it is beyond ten times the first."""
