@@ -11,8 +11,8 @@ from jaxmc._inference.parameters import Parameters
 
 _SIGNIFICANT = 4.0**2
 """A squared signal counts if it is this many times the variance of its estimate."""
-_FAINT = 1e-4
-"""Doubling a parameter that changes the values by less than this share is no change."""
+_NO_EFFECT = 1e-4
+"""A parameter has no effect if doubling it moves the values by less than this share, which no data show."""
 _SHARE_OF_DATA_ERROR = 0.2
 """A numerical error this large beside the data's widens the standard error by 2%."""
 
@@ -24,16 +24,16 @@ def _noise(samples: np.ndarray) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class Linearisation:
-    """Weighted residuals r and their derivatives J. Changes of a parameter are in units of its `size`."""
+    """Weighted residuals r by replicate and observation, and their derivatives J, by parameter too.
+
+    Changes of a parameter are in units of its `scale`. So is `difference`, the step that J was taken with.
+    """
 
     vector: np.ndarray
-    size: np.ndarray
+    scale: np.ndarray
     residuals: np.ndarray
-    """By replicate and observation."""
     jacobians: np.ndarray
-    """By replicate, observation and parameter."""
     difference: float
-    """The step of the central differences that gave them."""
     parameters: Parameters
     data: Observations
 
@@ -47,46 +47,47 @@ class Linearisation:
 
     @property
     def gradient(self) -> np.ndarray:
-        """Of half the loss."""
+        """The gradient of half the loss, Jᵀr."""
         return self.residuals.mean(0) @ self.jacobian
 
     @cached_property
     def _jacobian_noise(self) -> np.ndarray:
-        """What sampling adds to JᵀJ."""
+        """The bias that sampling noise adds to JᵀJ."""
         count = len(self.jacobians)
         scatter = (self.jacobians - self.jacobians.mean(0)).reshape(-1, len(self.vector))
         return scatter.T @ scatter / (count * (count - 1))
 
     @cached_property
-    def blind(self) -> np.ndarray:
-        """Orthonormal columns that span the directions in which J cannot be told from zero."""
+    def null_space(self) -> np.ndarray:
+        """Orthonormal columns that span the unidentified directions, where J is within its error of 0."""
         mean, noise = self.jacobians.mean(0), self._jacobian_noise
         lengths = np.sqrt(np.diag(mean.T @ mean + noise))
         unit = np.diag(1 / np.where(lengths > 0, lengths, 1.0))
-        blur = unit @ noise @ unit + (self.difference**2 / 4) ** 2 * np.eye(len(unit))
-        whiten = unit @ np.linalg.inv(np.linalg.cholesky(blur)).T
+        # J has the error of sampling, and the truncation error of central differences.
+        error = unit @ noise @ unit + (self.difference**2 / 4) ** 2 * np.eye(len(unit))
+        whiten = unit @ np.linalg.inv(np.linalg.cholesky(error)).T
         _, ratios, directions = np.linalg.svd(np.linalg.qr(mean @ whiten).R)
         return np.linalg.qr(whiten @ directions[(ratios**2 > _SIGNIFICANT).sum() :].T).Q
 
-    def faint(self, magnitudes: np.ndarray) -> bool:
-        """Whether noise, and not the model, could be why some direction looks blind."""
-        noise = np.trace(self.blind.T @ self._jacobian_noise @ self.blind)
-        return bool(_SIGNIFICANT * noise > np.sum((_FAINT * magnitudes) ** 2))
+    def is_inconclusive(self, magnitudes: np.ndarray) -> bool:
+        """Whether sampling noise, and not the model, could be why some direction is unidentified."""
+        noise = np.trace(self.null_space.T @ self._jacobian_noise @ self.null_space)
+        return bool(_SIGNIFICANT * noise > np.sum((_NO_EFFECT * magnitudes) ** 2))
 
-    def _seen(self, changes: np.ndarray) -> np.ndarray:
-        return changes - changes @ self.blind @ self.blind.T
+    def _identified(self, changes: np.ndarray) -> np.ndarray:
+        return changes - changes @ self.null_space @ self.null_space.T
 
     @cached_property
     def jacobian(self) -> np.ndarray:
-        """The mean J, without the blind directions, along which a step would follow noise."""
-        return self._seen(self.jacobians.mean(0))
+        """The mean J, without the unidentified directions, along which a step would follow noise."""
+        return self._identified(self.jacobians.mean(0))
 
     @cached_property
     def root(self) -> np.ndarray:
-        """A triangular R with RᵀR = JᵀJ, plus a little in the blind directions to make it invertible."""
-        rank = len(self.vector) - self.blind.shape[1]
+        """A triangular R with RᵀR = JᵀJ, plus a little in the null space to make it invertible."""
+        rank = len(self.vector) - self.null_space.shape[1]
         weakest = np.linalg.svd(self.jacobian, compute_uv=False)[rank - 1] if rank else 1.0
-        return np.linalg.qr(np.vstack([self.jacobian, 0.03 * weakest * self.blind.T])).R
+        return np.linalg.qr(np.vstack([self.jacobian, 0.03 * weakest * self.null_space.T])).R
 
     def inverse(self, among: np.ndarray | bool = True) -> np.ndarray:
         """(JᵀJ)⁻¹ among some parameters, and zero for the others."""
@@ -95,17 +96,17 @@ class Linearisation:
 
     @cached_property
     def _bounds(self) -> list[np.ndarray]:
-        return [(end - self.vector) / self.size for end in (self.parameters.low, self.parameters.high)]
+        return [(end - self.vector) / self.scale for end in (self.parameters.low, self.parameters.high)]
 
     @cached_property
-    def remaining(self) -> np.ndarray:
-        """The Gauss-Newton step."""
+    def newton_step(self) -> np.ndarray:
+        """The Gauss-Newton step, within the bounds."""
         return box_minimum(self.gradient, self.root, *self._bounds)
 
     @property
     def free(self) -> np.ndarray:
         """Whether a parameter is not held by a bound."""
-        return (self._bounds[0] < self.remaining) & (self.remaining < self._bounds[1])
+        return (self._bounds[0] < self.newton_step) & (self.newton_step < self._bounds[1])
 
     @property
     def response(self) -> np.ndarray:
@@ -115,7 +116,7 @@ class Linearisation:
     @cached_property
     def sampling_error(self) -> np.ndarray:
         """The minimum's standard deviation from the noise of these replicates, by the influence of each."""
-        through_slopes = self._seen(self.residuals.mean(0) @ self.jacobians) @ self.inverse(self.free)
+        through_slopes = self._identified(self.residuals.mean(0) @ self.jacobians) @ self.inverse(self.free)
         return np.sqrt(_noise(self.residuals @ self.response.T - through_slopes))
 
     def unexplained(self, residuals: np.ndarray) -> np.ndarray:
@@ -135,13 +136,14 @@ class Linearisation:
         return np.sqrt((np.ones_like(scatter) if self.data.has_errors else scatter) @ influence**2)
 
     def target(self, tol: float) -> np.ndarray:
-        """The numerical error that is small enough."""
+        """The numerical error that each parameter is held to."""
         return np.maximum(tol, _SHARE_OF_DATA_ERROR * self.data_error * self.free)
 
-    def settled(self, tol: float, magnitudes: np.ndarray) -> bool:
+    def is_minimum(self, tol: float, magnitudes: np.ndarray) -> bool:
         """Whether further steps would not matter, given the errors that they cannot remove."""
-        close = (np.abs(self.remaining) <= np.maximum(self.target(tol) / 4, self.sampling_error / 2)).all()
+        close = np.abs(self.newton_step) <= np.maximum(self.target(tol) / 4, self.sampling_error / 2)
         # Strongly correlated parameters can each be close enough while the curve is not.
         scatter = 1.0 if self.data.has_errors else self.loss / len(magnitudes)
+        # A χ² of 1/400 is a twentieth of a standard error: a quarter of the target, as above.
         slack = scatter / 400 + _noise(self.residuals).sum() + np.sum((tol / 4 * magnitudes) ** 2)
-        return bool(close and np.sum((self.root @ self.remaining) ** 2) <= slack)
+        return bool(close.all() and np.sum((self.root @ self.newton_step) ** 2) <= slack)

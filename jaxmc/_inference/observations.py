@@ -98,10 +98,10 @@ class Observations:
 
     times: np.ndarray
     columns: np.ndarray
-    """The entry of the flattened observable that each value is of."""
+    """For each value, its entry of the flattened observable."""
     values: np.ndarray
     root_weights: np.ndarray | None
-    """What multiplies each residual, if the user said."""
+    """The factor of each residual, if the user gave errors or weights."""
     has_errors: bool
 
     @classmethod

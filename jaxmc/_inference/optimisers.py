@@ -14,9 +14,10 @@ from scipy.optimize import lsq_linear
 from jaxmc._errors import ModelError
 
 Stepper = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
-"""(g, R, low, high) -> δ."""
+"""A function from (g, R, low, high) to δ."""
 
 _UPDATES = 2000
+"""At a learning rate of 0.01, this many cross the widest trust region, of 8, with updates to spare."""
 
 
 def box_minimum(gradient: np.ndarray, root: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -68,7 +68,7 @@ class Parameters:
 
     given: Any
     shapes: dict[str, tuple[int, ...]]
-    """Of the fitted leaves, in the order of the vector."""
+    """The shapes of the fitted leaves, in the order of the vector."""
     start: np.ndarray
     low: np.ndarray
     high: np.ndarray

@@ -17,6 +17,7 @@ from jaxmc._problem.problem import Problem
 from jaxmc._problem.questions import Paths, Times, Tolerance
 
 _FEWEST_INTERVALS, _MOST_INTERVALS = 16, 128
+"""The fewest draw a smooth curve. The most limit the cost, since each interval takes a time step."""
 
 
 def _knots(observed: np.ndarray) -> np.ndarray:
@@ -29,10 +30,10 @@ def _knots(observed: np.ndarray) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Minimum(Times):
-    """Asks the solver for the fitted parameters, as a linear function of the curves, and for the curves."""
+    """The question of a fit: its parameters, as a linear function of the curves, and then the curves."""
 
     response: np.ndarray
-    """By parameter, time and entry."""
+    """The derivatives of the parameters, by parameter, time and entry of the curves."""
 
     def held(self, paths: Paths) -> Paths:
         curves = paths.swapaxes(0, 1).reshape(paths.shape[1], -1)
@@ -54,7 +55,7 @@ class Solved:
 
 
 class Predictor:
-    """Curves are by knot, then any group of replicates, then entry."""
+    """Finds the model's curves, which are arrays by knot, then any group of replicates, then entry."""
 
     def __init__(
         self, problem: Problem, engine: Engine, parameters: Parameters, data: Observations, report: Report
@@ -63,7 +64,7 @@ class Predictor:
         self.knots = _knots(data.times)
         self.problem = problem.at(Times(self.knots))
         self.spline = CubicSpline(self.knots, np.eye(len(self.knots)))
-        """From times to the weight of each knot."""
+        """A function from times to the weight of each knot."""
         self._weights = self.spline(data.times)
         self.surrogate = functools.lru_cache(4)(self._surrogate)
 
@@ -76,19 +77,21 @@ class Predictor:
         return dataclasses.replace(self.problem, equation=equation, **changes)  # type: ignore[arg-type]
 
     def solved(
-        self, vector: np.ndarray, response: np.ndarray, allowed: np.ndarray, rough: np.ndarray, budget: Budget
+        self, vector: np.ndarray, response: np.ndarray, tol: np.ndarray, curve_tol: np.ndarray, budget: Budget
     ) -> Solved:
-        """With `response @ observed` held to `allowed`, and each entry of the curves to `rough`."""
-        count, entries = len(vector), np.eye(len(rough))[self.data.columns]
+        """A solve that holds `response @ observed` to `tol`, and each entry of the curves to `curve_tol`."""
+        count, entries = len(vector), np.eye(len(curve_tol))[self.data.columns]
         question = _Minimum(self.knots, np.stack([(row * self._weights.T) @ entries for row in response]))
-        tolerance = Tolerance(np.append(allowed, np.tile(rough, len(self.knots))), np.zeros(()))
+        tolerance = Tolerance(np.append(tol, np.tile(curve_tol, len(self.knots))), np.zeros(()))
         problem = self._problem(vector, question=question, tolerance=tolerance)
         try:
             found = self._engine.solve(problem, budget, self._report)
         except SolveError as error:
             where = self.parameters.describe(vector)
             raise SolveError(f"With {where}, the model is not finite or cannot be solved. {error}") from None
-        curves, errors = (part[0, count:].reshape(-1, len(rough)) for part in (found.path, found.path_error))
+        curves, errors = (
+            part[0, count:].reshape(-1, len(curve_tol)) for part in (found.path, found.path_error)
+        )
         return Solved(curves, errors, found.path_error[0, :count], found.diagnostics, found.shortfall)
 
     def _surrogate(self, vector: tuple[float, ...], solved: Solved, effort: int) -> tuple[Paths, np.ndarray]:
