@@ -66,7 +66,8 @@ def _segment_length(steps: int) -> int:
 def march(steps: Count, body: Callable[[Array, Carry], Carry], carry: Carry, length: int = 0) -> Carry:
     """A loop over time steps. Reverse mode keeps a state every `length` steps and recomputes the rest."""
     if not is_fixed(steps):
-        return jax.lax.fori_loop(0, steps, body, carry)
+        # Counting from 0, XLA shares the body's k + 1 with the counter's, which costs a GPU a copy each step.
+        return jax.lax.fori_loop(1, steps + 1, lambda end, state: body(end - 1, state), carry)
     steps = int(steps)
     length = length or _segment_length(steps)
 
