@@ -163,6 +163,15 @@ def square_root_law(rate: float, mean: float, noise: float, start: float, horizo
     return stats.ncx2(4 * rate * mean / noise**2, start * np.exp(-rate * horizon) / unit, scale=unit)
 
 
+def ever_infected(infection: float, seed: float, horizon: float) -> float:
+    """1 − S for Kermack and McKendrick's S′ = −infection S I and I′ = (infection S − 1) I, from I = seed."""
+
+    def rate(logs: np.ndarray) -> np.ndarray:
+        return infection * np.exp(logs[::-1]) * [-1, 1] - [0, 1]
+
+    return float(-np.expm1(evolve(rate, np.log([1 - seed, seed]), horizon)[0]))
+
+
 def passage_time(
     drift: Callable[[float], float], noise: float, floor: float, start: float, threshold: float
 ) -> float:

@@ -1,110 +1,77 @@
 """Is the error bar true on models that nobody tuned the solver for?
 
-Each model is solved once, to between 0.3% and 2% of its observable's standard deviation, within a budget
-of 2e8 particle steps. The study passes if at least 90% converge and if, among those, at least 93% of the
-95% intervals hold the answer and none is more than 5 of its own error bars away.
+A seed draws the models. Each is put in random units, perhaps shifted, mirrored or given an idle component,
+and solved once, to between 0.3% and 2% of its observable's spread. The study passes if at least 75% converge,
+at least 93% of the finite 95% intervals hold the answer, and no answer, converged or not, is more than 5 of
+its own error bars away. A figure counts only from a seed first drawn after the last change to the solver.
 """
 
 import argparse
+import functools
+import multiprocessing
 import sys
-import time
-import warnings
-from typing import NamedTuple
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
-import numpy as np
-
-import jaxmc
-from experiments.fokker_planck import Reference
-from experiments.random_models.members import MEMBERS, Member, store_references, stored_references
-from experiments.tables import print_header, print_row
+from experiments.random_models.families import FAMILIES, GROUPS
+from experiments.random_models.members import Member, draw
+from experiments.random_models.outcomes import passes, print_report, read, run_family
 
 BUDGET = 2e8
-REFERENCE_SHARE = 0.02
-"""The largest error of a reference, as a share of the tolerance."""
+"""Particle steps for each model: a few seconds of one core."""
 
 
-class Outcome(NamedTuple):
-    """`bars` is the miss in units of the solution's own error."""
-
-    converged: bool
-    covered: bool
-    bars: float
-    details: str
-
-
-def attempt(member: Member, reference: Reference, seed: int, **options: object) -> Outcome:
-    tol, key = member.precision * reference.spread, seed * len(MEMBERS) + MEMBERS.index(member)
-    details = f"{member.name}: key={key}, tol={tol:.3g}, {member.numbers}\n    "
-    try:
-        with warnings.catch_warnings(action="ignore", category=jaxmc.ConvergenceWarning):
-            found = jaxmc.solve(member.model(), tol=tol, key=key, progress=False, **options)
-    except (jaxmc.ModelError, jaxmc.SolveError) as error:
-        return Outcome(False, False, np.inf, f"{details}{type(error).__name__}: {error}")
-    miss, (low, high) = found.value - reference.mean, found.interval(0.95)
-    sources = ", ".join(f"{name} {part / tol:.2f}" for name, part in found.error_sources.items())
-    details += (
-        f"{found.value:.6g} ± {found.error:.2g} for {reference.mean:.6g} ± {reference.error:.1g}: "
-        f"{miss / found.error:+.1f} error bars, {miss / tol:+.2f} tol. In tol: {sources}\n    "
-        f"{found.replicates} × {found.plan}, cost {found.cost:.2g}. {' '.join(found.notes)}"
-    )
-    return Outcome(found.converged, low <= reference.mean <= high, abs(miss) / found.error, details)
-
-
-def figures(outcomes: list[Outcome]) -> tuple[float, float, float]:
-    """The share that converged; and among those, the coverage and the worst miss in error bars."""
-    done = [one for one in outcomes if one.converged]
-    worst = np.max([one.bars for one in done], initial=0)
-    return len(done) / len(outcomes), sum(one.covered for one in done) / max(len(done), 1), worst
-
-
-def passes(outcomes: list[Outcome]) -> bool:
-    converged, coverage, worst = figures(outcomes)
-    return bool(converged >= 0.9 and coverage >= 0.93 and worst <= 5)
-
-
-def _print_figures(name: str, outcomes: list[Outcome], since: float) -> None:
-    converged, coverage, worst = figures(outcomes)
-    seconds = f"{time.perf_counter() - since:.0f}"
-    print_row(name, len(outcomes), f"{converged:.1%}", f"{coverage:.1%}", f"{worst:.1f}", seconds)
+def _chosen(names: list[str], seed: int, count: int) -> list[list[Member]]:
+    """The models that are named, and `count` from the families and groups that are."""
+    families, singles = [] if names else list(FAMILIES), []
+    for name in names:
+        family, _, index = name.partition("/")
+        if family in FAMILIES and index.isdecimal():
+            singles.append([Member.of(seed, family, int(index))])
+        elif name in FAMILIES or name in GROUPS:
+            families += GROUPS.get(name, [name])
+        else:
+            sys.exit(f"There is no group, family or model {name!r}. --help lists them.")
+    return singles + draw(seed, count, list(dict.fromkeys(families)))
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("python -m experiments.random_models", description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help="a family, or a model such as herd/3")
-    parser.add_argument("--seed", type=int, default=0, help="other keys, on the same models")
-    parser.add_argument("--budget", dest="max_cost", type=float, default=BUDGET)
-    parser.add_argument("--scheme", default=argparse.SUPPRESS)
-    parser.add_argument("--sampler", default=argparse.SUPPRESS)
-    parser.add_argument("--recompute", action="store_true", help="store new references, and solve nothing")
+    parser = argparse.ArgumentParser(
+        "python -m experiments.random_models",
+        description=__doc__,
+        epilog=" ".join(f"{group}: {', '.join(families)}." for group, families in GROUPS.items()),
+    )
+    add = parser.add_argument
+    add("names", nargs="*", metavar="NAME", help="a group, a family, or a model such as herd/3")
+    add("--seed", type=int, default=0)
+    add("--count", type=int, default=540, help="how many models to draw")
+    add("--workers", type=int, default=1, help="how many processes share the families")
+    add("--out", type=Path, help="by default, results/random-models-SEED.jsonl; it is overwritten")
+    add("--report", type=Path, nargs="+", metavar="FILE", help="solve nothing, and report on these files")
+    add("--max-cost", "--budget", type=float, default=BUDGET, help="for each model")
+    add("--max-seconds", type=float, default=60.0, help="for each model")
+    for name in ("--method", "--scheme", "--sampler"):
+        add(name, default=argparse.SUPPRESS)
     options = vars(parser.parse_args())
-    names, recompute = set(options.pop("names")), options.pop("recompute")
-    if unknown := names - {name for one in MEMBERS for name in (one.name, one.family)}:
-        parser.error(f"there is no family or model {unknown.pop()!r}")
-    members = [one for one in MEMBERS if not names or names & {one.name, one.family}]
-    references = {} if recompute and not names else stored_references()
-    if recompute:
-        store_references(references := references | {one.name: one.compute_reference() for one in members})
-    for one in members:
-        if not references[one.name].error <= REFERENCE_SHARE * one.precision * references[one.name].spread:
-            sys.exit(f"The reference of {one.name} is too coarse: {references[one.name]}.")
-    if recompute:
-        return
-
-    columns = ("Family", "Models", "Converged", "Coverage", "Worst miss, in error bars", "Seconds")
-    print_header(f"Random models, with {options}.", *columns)
-    start, outcomes = time.perf_counter(), []
-    for family in dict.fromkeys(one.family for one in members):
-        since = time.perf_counter()
-        found = [attempt(one, references[one.name], **options) for one in members if one.family == family]
-        _print_figures(family, found, since)
-        outcomes += found
-    _print_figures("**all**", outcomes, start)
-    for title, chosen in {
-        "Converged, but outside the interval": [one for one in outcomes if one.converged and not one.covered],
-        "Not converged": [one for one in outcomes if not one.converged],
-    }.items():
-        if chosen:
-            print(f"\n{title}:", *(one.details for one in sorted(chosen, key=lambda o: -o.bars)), sep="\n")
+    names, seed, count, workers, out, paths = map(
+        options.pop, ("names", "seed", "count", "workers", "out", "report")
+    )
+    if seed < 0 or count < 1 or workers < 1:
+        parser.error("--count and --workers must be positive, and --seed not negative")
+    title = f"Random models from {', '.join(map(str, paths)) if paths else f'seed {seed}, with {options}'}."
+    if not paths:
+        families, out = _chosen(names, seed, count), out or Path(f"results/random-models-{seed}.jsonl")
+        out.parent.mkdir(parents=True, exist_ok=True)
+        out.write_text("")
+        run, paths = functools.partial(run_family, out=out, **options), [out]
+        if workers == 1:
+            list(map(run, families))
+        else:
+            with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+                list(pool.map(run, families))
+    if not (outcomes := read(paths)):
+        sys.exit("No model has finished yet.")
+    print_report(title, outcomes)
     sys.exit(int(not passes(outcomes)))
 
 

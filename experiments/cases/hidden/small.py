@@ -3,9 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import integrate, special, stats
+from scipy import special, stats
 
 import jaxmc
+from experiments import references
 from experiments.cases.case import Case
 
 _RAMP_TIMES = np.linspace(0.001, 1, 1000)
@@ -13,14 +14,6 @@ _RAMP_TIMES = np.linspace(0.001, 1, 1000)
 
 def _seeded_epidemic(share: float) -> Case:
     """The states 0, 1 and 2 are susceptible, infected and recovered."""
-
-    def ever_infected() -> float:
-        def rates(t: float, logs: np.ndarray) -> list[float]:
-            return [-3 * np.exp(logs[1]), 3 * np.exp(logs[0]) - 1]
-
-        logs = integrate.solve_ivp(rates, (0, 20), np.log([1 - share, share]), rtol=1e-10, atol=1e-10).y
-        return -np.expm1(logs[0, -1])
-
     return Case(
         "small",
         lambda: jaxmc.Model(
@@ -30,7 +23,7 @@ def _seeded_epidemic(share: float) -> Case:
             initial=stats.bernoulli(share),
             horizon=20.0,
         ),
-        ever_infected,
+        lambda: references.ever_infected(3.0, share, 20.0),
         "Kermack and McKendrick's equations",
         {"observable": lambda x: x > 0},
         5e-3,

@@ -1,40 +1,48 @@
-"""The families. Members differ only in their numbers, so a family is compiled once.
+"""Jumps and kinks in the coefficients, square roots, strong feedback, long horizons, ranks and kernels.
 
-Each is written in units where the state and time are of order one, for `xp` either NumPy or `jax.numpy`.
-Coefficients jump, and observables jump or bend, at 0; the start is random, so that is no special place.
+Coefficients are written for `xp` either NumPy or `jax.numpy`. They jump, and observables jump or bend, at 0;
+the start is random, so that is no special place.
 """
 
 import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from scipy import special, stats
 
+import jaxmc
 from experiments import fokker_planck, references
 from experiments.fokker_planck import Reference
+from experiments.random_models.family import (
+    POINT,
+    Family,
+    Numbers,
+    from_moments,
+    model_of,
+    normal_square,
+    relaxed_variance,
+)
 
-Numbers = dict[str, Any]
-
-OBSERVABLES: dict[str, tuple[Callable[[Any], Any], int]] = {
-    "x": (lambda x: x, 1),
-    "x²": (lambda x: x**2, 2),
-    "|x|": (lambda x: abs(x), 1),
-    "x⁺": (lambda x: (x + abs(x)) / 2, 1),
-    "x > 0": (lambda x: x > 0, 0),
-    "v²": (lambda x: x[1] ** 2, 2),
+_OBSERVABLES: dict[str, Callable[[Any], Any]] = {
+    "x": lambda x: x,
+    "x²": lambda x: x**2,
+    "|x|": lambda x: abs(x),
+    "x⁺": lambda x: (x + abs(x)) / 2,
+    "x > 0": lambda x: x > 0,
+    "v²": lambda x: x[1] ** 2,
 }
-"""Each with its degree: in other units of the state, the answer is multiplied by that power of the unit."""
-
-_USUAL = {"mean": (-1, 1), "std": (0.2, 0.6), "horizon": (0.5, 3), "noise": (0.4, 1)}
+_FINE_ENOUGH = 5e-5
+"""A mesh is refined once more if its error is above this share of the spread: 2% of the least tolerance."""
 
 
 @dataclasses.dataclass(frozen=True)
-class Family:
+class _Diffusion:
     """dX = drift(xp, t, X, m, p) dt + noise(xp, X, m, p) dW from Normal(p["mean"], p["std"]).
 
-    m is E moment(xp, Y), or E kernel(xp, Y - X), or P(Y > X) if `ranked`. Each number of p is uniform on
-    its range. The answer comes from `exact(p)`, or else from the Fokker-Planck equation on ±`reach`.
+    m is E moment(xp, Y), or E kernel(xp, Y - X), or P(Y > X) if `ranked`. The answer comes from `exact(p)`,
+    or else from the Fokker-Planck equation on ±`reach`.
     """
 
     observable: str
@@ -48,8 +56,20 @@ class Family:
     reach: float = 8.0
     shape: tuple[int, ...] = ()
 
-    def draw(self, rng: np.random.Generator) -> Numbers:
-        return {name: round(rng.uniform(*ends), 3) for name, ends in (_USUAL | self.ranges).items()}
+    def model(self, p: Numbers) -> jaxmc.Model:
+        if self.kernel:
+            interaction = jaxmc.Kernel(lambda x, y, p: self.kernel(jnp, y - x))
+        else:
+            interaction = jaxmc.Tail() if self.ranked else jaxmc.Moments(lambda y, p: self.moment(jnp, y))
+        mean = np.full(self.shape, p["mean"])
+        return model_of(
+            p,
+            drift=lambda t, x, m, p: self.drift(jnp, t, x, m, p),
+            diffusion=lambda t, x, m, p: self.noise(jnp, x, m, p),
+            interaction=interaction,
+            initial=jaxmc.Normal(mean, p["std"]) if p["std"] else mean,
+            observable=_OBSERVABLES[self.observable],
+        )
 
     def reference(self, p: Numbers) -> Reference:
         if self.exact:
@@ -64,8 +84,11 @@ class Family:
 
         start = stats.norm(p["mean"], p["std"]).cdf
         equation = fokker_planck.Equation(coefficients, start, p["horizon"], self.reach)
-        steps = int(np.clip(80 * p["horizon"], 200, 800))
-        return equation.expectation(OBSERVABLES[self.observable][0], 600, steps)
+        observable, steps = _OBSERVABLES[self.observable], int(np.clip(30 * p["horizon"], 80, 400))
+        found = equation.expectation(observable, 300, steps)
+        if found.error <= _FINE_ENOUGH * found.spread:
+            return found
+        return equation.expectation(observable, 600, 2 * steps)
 
 
 def _by_moments(power: int, rates: Callable[..., np.ndarray]) -> Callable[[Numbers], Reference]:
@@ -74,7 +97,7 @@ def _by_moments(power: int, rates: Callable[..., np.ndarray]) -> Callable[[Numbe
 
     def exact(p: Numbers) -> Reference:
         moments = references.evolve(lambda M: rates(k, np.r_[1, M], p), p["mean"] ** k, p["horizon"])
-        return Reference(moments[power - 1], np.sqrt(moments[2 * power - 1] - moments[power - 1] ** 2))
+        return from_moments(moments[power - 1], moments[2 * power - 1])
 
     return exact
 
@@ -96,8 +119,7 @@ def _square_root_call(p: Numbers) -> Reference:
     unit = p["noise"] ** 2 * -np.expm1(-p["horizon"]) / 4
     centrality = (p["mean"] + p["strike"]) * np.exp(-p["horizon"]) / unit
     law = stats.ncx2(4 * p["a"] / p["noise"] ** 2, centrality, loc=-p["strike"], scale=unit)
-    mean, square = law.expect(lambda x: x, lb=0), law.expect(np.square, lb=0)
-    return Reference(mean, np.sqrt(square - mean**2))
+    return from_moments(law.expect(lambda x: x, lb=0), law.expect(np.square, lb=0))
 
 
 def _survival(p: Numbers) -> Reference:
@@ -108,98 +130,90 @@ def _survival(p: Numbers) -> Reference:
     return Reference(alive, np.sqrt(alive * (1 - alive)))
 
 
-def _normal_square(mean: float, variance: float) -> Reference:
-    return Reference(mean**2 + variance, np.sqrt(2 * variance**2 + 4 * mean**2 * variance))
-
-
 def _springs(p: Numbers) -> Reference:
     own, shared = [[0, 1], [-1 - p["c"], -p["a"]]], [[0, 0], [p["c"], 0]]
     start = np.full(2, p["mean"]), p["std"] ** 2 * np.eye(2)
     law = references.linear(own, shared, np.diag([0, p["noise"]]), *start, p["horizon"])
-    return _normal_square(law.mean[1], law.covariance[1, 1])
+    return normal_square(law.mean[1], law.covariance[1, 1])
 
 
 def _switched(p: Numbers) -> Reference:
-    settled = p["noise"] ** 2 / 2
-    variance = settled + (p["std"] ** 2 - settled) * np.exp(-2 * p["horizon"])
-    return _normal_square(p["mean"] + p["a"] * (p["horizon"] - p["when"]), variance)
+    return normal_square(p["mean"] + p["a"] * (p["horizon"] - p["when"]), relaxed_variance(p))
 
 
-_POINT = {"std": (0, 0)}
-
-FAMILIES = {
+_DIFFUSIONS = {
     # Jumps in the drift and in the noise.
-    "bang_bang": Family(
+    "bang_bang": _Diffusion(
         "x²", {"a": (0.5, 2), "c": (-1, 0.5)}, lambda xp, t, x, m, p: p["c"] * m - p["a"] * xp.sign(x)
     ),
-    "watershed": Family(
+    "watershed": _Diffusion(
         "x > 0",
         {"a": (0.3, 1), "c": (0, 1), "mean": (-0.4, 0.4)},
         lambda xp, t, x, m, p: p["a"] * xp.sign(x) - x + p["c"] * (m - x),
         reach=6,
     ),
-    "two_noises": Family(
+    "two_noises": _Diffusion(
         "x > 0",
         {"right": (0.3, 1.5), "c": (0.3, 2), "mean": (-0.5, 0.5)},
         lambda xp, t, x, m, p: p["c"] * (m - x),
         lambda xp, x, m, p: xp.where(x > 0, p["right"], p["noise"]),
         reach=10,
     ),
-    "two_regimes": Family(
+    "two_regimes": _Diffusion(
         "x",
         {"right": (0.3, 1.2), "a": (0.2, 1), "c": (-1, 1)},
         lambda xp, t, x, m, p: xp.where(x > 0, -p["a"], 0.5) + p["c"] * m - x,
         lambda xp, x, m, p: xp.where(x > 0, p["right"], p["noise"]),
     ),
-    "stopped": Family(
+    "stopped": _Diffusion(
         "x > 0",
-        _POINT | {"mean": (0.4, 1), "a": (-0.3, 0.3), "noise": (0.6, 1.2), "horizon": (0.5, 2)},
+        POINT | {"mean": (0.4, 1), "a": (-0.3, 0.3), "noise": (0.6, 1.2), "horizon": (0.5, 2)},
         lambda xp, t, x, m, p: xp.where(x > 0, p["a"], 0.0),
         lambda xp, x, m, p: xp.where(x > 0, p["noise"], 0.0),
         exact=_survival,
     ),
-    "switched_on": Family(
+    "switched_on": _Diffusion(
         "x²",
         {"a": (-2, 2), "when": (0.1, 0.9), "horizon": (1, 2)},
         lambda xp, t, x, m, p: m - x + xp.where(t > p["when"], p["a"], 0.0),
         exact=_switched,
     ),
     # Square-root noise, mostly with Feller's condition broken.
-    "square_root": Family(
+    "square_root": _Diffusion(
         "x²",
-        _POINT | {"mean": (0.05, 1), "a": (0.05, 0.4), "c": (0, 0.8), "noise": (0.5, 1.3)},
+        POINT | {"mean": (0.05, 1), "a": (0.05, 0.4), "c": (0, 0.8), "noise": (0.5, 1.3)},
         lambda xp, t, x, m, p: p["a"] + p["c"] * m - x,
         lambda xp, x, m, p: p["noise"] * xp.sqrt(xp.maximum(x, 0)),
         exact=_by_moments(2, _square_root_rates),
     ),
-    "square_root_call": Family(
+    "square_root_call": _Diffusion(
         "x⁺",
-        _POINT | {"mean": (0, 0.5), "a": (0.1, 0.5), "strike": (0.05, 0.4), "noise": (0.5, 1.3)},
+        POINT | {"mean": (0, 0.5), "a": (0.1, 0.5), "strike": (0.05, 0.4), "noise": (0.5, 1.3)},
         lambda xp, t, x, m, p: p["a"] - x - p["strike"],
         lambda xp, x, m, p: p["noise"] * xp.sqrt(xp.maximum(x + p["strike"], 0)),
         exact=_square_root_call,
     ),
-    "wright_fisher": Family(
+    "wright_fisher": _Diffusion(
         "x²",
-        _POINT | {"mean": (0.1, 0.9), "c": (0.1, 2), "noise": (0.5, 1.3)},
+        POINT | {"mean": (0.1, 0.9), "c": (0.1, 2), "noise": (0.5, 1.3)},
         lambda xp, t, x, m, p: p["c"] * (m - x),
         lambda xp, x, m, p: p["noise"] * xp.sqrt(xp.maximum(x * (1 - x), 0)),
         exact=_by_moments(2, _wright_fisher_rates),
     ),
     # Kinks.
-    "one_sided_spring": Family(
+    "one_sided_spring": _Diffusion(
         "x⁺",
         {"a": (1, 6), "c": (0.3, 1.5), "mean": (0, 1)},
         lambda xp, t, x, m, p: 0.5 - p["a"] * xp.maximum(x, 0) + p["c"] * (m - x),
     ),
-    "kinked_noise": Family(
+    "kinked_noise": _Diffusion(
         "|x|",
         {"a": (0.1, 0.4), "c": (-1, 0.8), "noise": (0.3, 0.6)},
         lambda xp, t, x, m, p: p["c"] * m - x,
         lambda xp, x, m, p: p["noise"] + p["a"] * abs(x),
         reach=14,
     ),
-    "crowded_noise": Family(
+    "crowded_noise": _Diffusion(
         "|x|",
         {"a": (0.5, 2), "c": (0.3, 1.5)},
         lambda xp, t, x, m, p: -p["a"] * x,
@@ -208,38 +222,38 @@ FAMILIES = {
         reach=10,
     ),
     # Strong feedback.
-    "majority": Family(
+    "majority": _Diffusion(
         "x > 0",
         {"c": (0.5, 1.2), "mean": (0.05, 0.4), "noise": (0.7, 1.2)},
         lambda xp, t, x, m, p: p["c"] * (2 * m - 1) - x,
         moment=lambda xp, y: xp.where(y > 0, 1.0, 0.0),
     ),
-    "herd": Family(
+    "herd": _Diffusion(
         "x²",
         {"c": (5, 30), "mean": (0.1, 1.2), "std": (0.2, 0.4)},
         lambda xp, t, x, m, p: x - x**3 + p["c"] * (m - x),
         reach=3.5,
     ),
-    "logistic": Family(
+    "logistic": _Diffusion(
         "x",
-        _POINT | {"mean": (0.05, 1), "a": (2, 8), "c": (2, 8), "noise": (0.2, 0.6)},
+        POINT | {"mean": (0.05, 1), "a": (2, 8), "c": (2, 8), "noise": (0.2, 0.6)},
         lambda xp, t, x, m, p: x * (p["a"] - p["c"] * m),
         lambda xp, x, m, p: p["noise"] * x,
         exact=_by_moments(1, _logistic_rates),
     ),
     # Long horizons.
-    "double_well": Family(
+    "double_well": _Diffusion(
         "x",
         {"c": (0, 0.6), "mean": (0.3, 1), "std": (0.2, 0.4), "noise": (0.6, 1), "horizon": (10, 40)},
         lambda xp, t, x, m, p: x - x**3 + p["c"] * (m - x),
         reach=4,
     ),
-    "forced": Family(
+    "forced": _Diffusion(
         "x⁺",
         {"a": (0.3, 1), "pace": (0.5, 3), "c": (0, 0.8), "horizon": (10, 30), "noise": (0.7, 1.2)},
         lambda xp, t, x, m, p: p["a"] * xp.sin(p["pace"] * t) + p["c"] * m - x,
     ),
-    "springs": Family(
+    "springs": _Diffusion(
         "v²",
         {"a": (0.2, 1), "c": (0.5, 3), "horizon": (5, 20)},
         lambda xp, t, x, m, p: xp.stack([x[1], p["c"] * (m - x[0]) - x[0] - p["a"] * x[1]]),
@@ -249,13 +263,13 @@ FAMILIES = {
         shape=(2,),
     ),
     # Ranks and kernels.
-    "shock": Family(
+    "shock": _Diffusion(
         "x > 0",
         {"c": (0.5, 3), "mean": (-0.2, 0.2)},
         lambda xp, t, x, m, p: p["c"] * (m - 0.5),
         ranked=True,
     ),
-    "ranked_noise": Family(
+    "ranked_noise": _Diffusion(
         "x²",
         {"a": (0.5, 2), "c": (0.2, 0.8)},
         lambda xp, t, x, m, p: -p["a"] * x,
@@ -263,16 +277,20 @@ FAMILIES = {
         ranked=True,
         reach=10,
     ),
-    "swarm": Family(
+    "swarm": _Diffusion(
         "x²",
         {"c": (-2, 6)},
         lambda xp, t, x, m, p: p["c"] * m - x / 2,
         kernel=lambda xp, gap: gap * xp.exp(-(gap**2)),
     ),
-    "sticky": Family(
+    "sticky": _Diffusion(
         "|x|",
         {"c": (-1, 2)},
         lambda xp, t, x, m, p: p["c"] * m - x / 2,
         kernel=lambda xp, gap: xp.sign(gap) * xp.exp(-abs(gap)),
     ),
+}
+
+FAMILIES = {
+    name: Family(one.ranges, one.model, one.reference, one.shape) for name, one in _DIFFUSIONS.items()
 }
