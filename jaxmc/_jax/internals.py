@@ -18,6 +18,8 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 CPU_OPTIONS = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner,cse_barrier_expander"),)
 """No threads within a loop, since a block is too small to share, and barriers that last until fusion."""
+QUICK_CPU_OPTIONS = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
+"""For a program that runs only briefly. They compile a pilot in a tenth of the time."""
 KEEPS_BARRIERS = jax.__version_info__ < (0, 13)
 """Whether the second of those passes is known to have that name. If not, a step would be 20 times as slow."""
 
@@ -49,6 +51,11 @@ SMOOTH = _names(
     "device_put reshard sharding_constraint",
 )
 """Primitives that are smooth in their floating operands, on an open domain. `pow` needs a whole exponent."""
+POLYNOMIAL = _names(
+    "add add_any sub neg mul square dot_general reduce_sum real imag complex conj convert_element_type copy",
+    "reshape squeeze broadcast_in_dim transpose rev slice split concatenate stack unstack",
+)
+"""With whole powers and division by a number, the primitives that make polynomials."""
 DISCONTINUOUS = _names(
     "sign floor ceil round rem atan2 nextafter pure_callback io_callback ffi_call get swap"
 )
@@ -78,6 +85,31 @@ def bind(equation: JaxprEqn, *inputs: Any) -> list[jax.Array]:
     functions, params = bound if isinstance(bound, tuple) else ((), bound)
     result = equation.primitive.bind(*functions, *inputs, **params)
     return list(result) if equation.primitive.multiple_results else [result]
+
+
+def is_polynomial(equation: JaxprEqn) -> bool:
+    """Whether an equation's result is a polynomial in its operands."""
+    if op(equation) == "integer_pow":
+        return bool(equation.params["y"] >= 0)
+    if op(equation) == Op.QUOTIENT:
+        return isinstance(equation.invars[1], Literal)
+    return op(equation) in POLYNOMIAL and all(one.aval.dtype.kind in "fc" for one in equation.outvars)  # type: ignore[attr-defined]
+
+
+def switch(equation: JaxprEqn, inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
+    """Whole numbers that change where an equation jumps, has a kink or passes through 0; or else None."""
+    name, kind = op(equation), getattr(outputs[0].dtype, "kind", "") if outputs else ""
+    if kind in ("b", "i") or name in ("floor", "ceil", "round", "sign"):
+        return outputs[0]
+    if kind != "f":
+        return None
+    if name == "rem":
+        return jax.lax.floor(inputs[0] / inputs[1])
+    if name in ("max", "min"):
+        return inputs[0] > inputs[1]
+    if known_smoothness(equation) == "rough":
+        return jax.numpy.searchsorted(inputs[1], inputs[0])
+    return outputs[0] > 0 if name in ("add", "sub", "abs") else None
 
 
 def is_from_jax(source: Any) -> bool:

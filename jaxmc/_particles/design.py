@@ -9,7 +9,10 @@ their noise, replicate by replicate, so their differences are small and well mea
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxmc._model.interactions.grid import Grid
 from jaxmc._particles.scheme.steps import SCHEMES
@@ -56,6 +59,13 @@ class Design:
     control: int = 0
     """The level of the hierarchy that the large sample repeats, counted from the finest."""
     grid: Grid | None = None
+    knots: tuple[float, ...] | None = None
+    compensated: bool = False
+    unresolved: float = 0.0
+    """What the steps were last seen to miss of the coefficients, in widths of the law."""
+    examined_until: float = 0.0
+    aimed_at: float = math.inf
+    """The horizon at which that was measured, and the value that the steps were chosen for."""
     fewest_steps: int = 1
     """Fewer steps do not resolve the model, or do not stay finite."""
     shares: tuple[float, ...] = (1.0,)
@@ -69,6 +79,7 @@ class Design:
 
     def __str__(self) -> str:
         parts = [f"{self.method} to t = {self.horizon:.4g} in {self.steps} {self.scheme} steps"]
+        parts += [f"{len(self.knots) - 1} uneven intervals"] if self.knots else []
         parts += [f"{self.replicates} replicates of {self.base} particles"]
         parts += [f"and of {self.large} at {self.steps >> self.control} steps"] * (self.large > self.base)
         parts += [f"{len(self.shares)} levels"] * (len(self.shares) > 1)
@@ -78,6 +89,11 @@ class Design:
     @property
     def order(self) -> int:
         return SCHEMES[self.scheme].order
+
+    @property
+    def roundings(self) -> int:
+        """How many rounding errors add up in the state. Kahan's sum leaves about as much as four do."""
+        return 4 if self.compensated else self.steps
 
     @property
     def wants_levels(self) -> bool:
@@ -112,6 +128,8 @@ class Design:
             tamed=self.tamed,
             jitter=self.jitter,
             grid=self.grid,
+            knots=self.knots,
+            compensated=self.compensated,
         )
 
     @functools.cached_property
@@ -138,6 +156,12 @@ class Design:
             shares.append(shares[-1] * min(max(shares[-1] / shares[-2], least), most))
         stays = keeping_large and self.may_move_control and self.large > self.base
         return self.replace(steps=self.steps * factor, shares=tuple(shares), control=self.control + stays)
+
+    def on_knots(self, knots: Sequence[float]) -> "Design":
+        """The design with uneven steps. If the longest of them is longer than before, there are more."""
+        old, new = (np.diff(one).max() * (len(one) - 1) for one in (self.knots or (0, 1), knots))
+        fewest = self.fewest_steps << max(0, math.ceil(math.log2(new / old)))
+        return self.replace(knots=tuple(knots)).without_levels_below(max(fewest, len(knots) - 1))
 
     def without_levels_below(self, steps: int) -> "Design":
         """The design in which no run has a level of fewer steps."""

@@ -49,15 +49,17 @@ class ParticleProblem(Problem):
         ], structure
 
     def compiled(
-        self, name: Hashable, function: Callable[..., Result], *arguments: object
+        self, name: Hashable, function: Callable[..., Result], *arguments: object, brief: bool = False
     ) -> Callable[..., Result]:
         """`function(equation, *arguments)` for these shapes, as a function of the rest that returns NumPy.
 
-        It compiles in the background. Equations that differ only in their numbers share it.
+        It compiles in the background. Equations that differ only in their numbers share it. One that
+        runs only `brief`ly is not optimised.
         """
         leaves, structure = self._flat
 
         def flat(leaves: list[jax.Array], *arguments: object) -> Result:
             return function(jax.tree.unflatten(structure, leaves), *arguments)
 
-        return functools.partial(program((name, structure), flat, self.hardware, leaves, *arguments), leaves)
+        hardware = self.hardware.quick_to_compile if brief else self.hardware
+        return functools.partial(program((name, structure), flat, hardware, leaves, *arguments), leaves)

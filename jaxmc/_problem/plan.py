@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxmc._errors import ModelError
-from jaxmc._jax.tracing.values import one_of, positive, whole
+from jaxmc._jax.tracing.values import finite_array, one_of, positive, whole
 from jaxmc._model.interactions.grid import Grid
 from jaxmc._problem import schedule
 
@@ -44,6 +44,15 @@ def _particle_table(particles: Any, iterations: Any) -> tuple[tuple[int, ...], .
     return rows * (int(iterations) // len(rows))
 
 
+def _checked_knots(knots: Any) -> tuple[float, ...]:
+    shares = finite_array(knots, "knots")
+    if shares.ndim != 1 or shares[:1].tolist() != [0] or shares[-1] != 1 or (np.diff(shares) <= 0).any():
+        raise ModelError(
+            f"knots are shares of the horizon that rise from 0 to 1, as in (0, 0.1, 1), not {knots}."
+        )
+    return tuple(shares.tolist())
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, init=False)
 class Plan:
@@ -64,6 +73,9 @@ class Plan:
         tamed: limit a drift step that would overshoot.
         jitter: read the coefficients at a random time within each step, not at its start.
         grid: the grid of a plan from `solve`, or None for the direct sum over pairs.
+        knots: for uneven steps, shares of the horizon that rise from 0 to 1. Each interval between them
+            takes equally many steps.
+        compensated: carry each step's rounding error into the next (Kahan's summation).
     """
 
     method: str
@@ -76,6 +88,8 @@ class Plan:
     jitter: bool
     grid: Grid | None
     scheme: str = "euler"
+    knots: tuple[float, ...] | None = None
+    compensated: bool = False
 
     def __init__(
         self,
@@ -91,6 +105,8 @@ class Plan:
         jitter: bool = False,
         grid: Grid | None = None,
         scheme: str = "euler",
+        knots: Any = None,
+        compensated: bool = False,
     ) -> None:
         vars(self).update(
             method=one_of(method, METHODS, "method"),
@@ -105,6 +121,8 @@ class Plan:
             jitter=bool(jitter),
             grid=grid,
             scheme=one_of(scheme, SCHEMES, "scheme"),
+            knots=None if knots is None else _checked_knots(knots),
+            compensated=bool(compensated),
         )
         self._check()
 
@@ -194,9 +212,21 @@ def level_steps(plan: Plan) -> list[int]:
     return [plan.steps << level for level in range(plan.levels)]
 
 
+def knots_of(plan: Plan) -> np.ndarray:
+    """The plan's knots; or, if its steps cannot be shared equally among them, the end of each step."""
+    knots = np.array(plan.knots or (0.0, 1.0))
+    return subdivided(knots, plan.steps) if plan.steps % (len(knots) - 1) else knots
+
+
+def subdivided(knots: np.ndarray, steps: int, grading: float = 1.0) -> np.ndarray:
+    """The ends of this many steps, equally many to each interval. In the first, they go as k^grading."""
+    places = np.linspace(0, len(knots) - 1, steps + 1)
+    return np.interp(np.where(places < 1, places**grading, places), np.arange(len(knots)), knots)
+
+
 def time_shares(plan: Plan, count: int) -> np.ndarray:
-    """Of the horizon, at `count` records that are equally many steps apart."""
-    return np.linspace(0, 1, count) ** (plan.grid.grading if plan.grid else 1)
+    """The shares of the horizon at which `count` records stand, if they are equally many steps apart."""
+    return subdivided(knots_of(plan), count - 1, plan.grid.grading if plan.grid else 1)
 
 
 def averaged_iterations(plan: Plan) -> int:

@@ -41,7 +41,7 @@ AIM = 0.8
 BIAS_SHARE = 0.55
 """Significant biases are refined until their sum is below this share. It is about `AIM`/√2, the even split of
 the mean square between bias and variance (Giles, Operations Research 56, 2008). Cost only."""
-SHARES = {"steps": 0.4, "iterations": 0.25, "burn-in": 0.25, "grid": 0.12}
+SHARES = {"steps": 0.4, "iterations": 0.25, "burn-in": 0.25, "grid": 0.12, "resolution": 0.15}
 """A bias is refined once it is above its share. The cheaper it is to lessen, the less it gets. Cost only."""
 ROUNDING_SHARE = 0.4
 """A tolerance is refused if rounding takes more of it, which leaves too little of `BIAS_SHARE`."""
@@ -89,6 +89,18 @@ GRID_MISFIT = 0.1
 
 # Signs that the steps do not resolve the equation
 
+SMALL_MOVE = 0.25
+"""Of the law's width. If what a step misses moves no particle further, that is a small perturbation on the
+three finest levels, whose steps are up to four times as long."""
+UNRESOLVED = 0.02
+"""Of the law's width. If the steps miss more, the effect need not be linear, and has no bound."""
+MOTION_AS_WIDTH = 0.1
+"""A law that has little spread counts as this wide, as a share of how far it travels. Cost only."""
+FIRST_SCANNED, MOST_SCANNED, SCANNED_MOVE = 2**11, 2**17, 1e-3
+"""A scan of the coefficients starts from the first number of even times, and ends by the second. It looks
+closer where a cell's change would move the law by the third, in widths: a twentieth of `UNRESOLVED`."""
+MOST_INTERVALS = 2**14
+"""Of uneven steps. With `FEWEST_LEVELS`, that makes `MOST_STEPS`."""
 STATES_APART = 0.45
 """Two levels on one noise are unstable if their median distance is this share of the law's median absolute
 deviation. Unrelated paths give √2, and stable ones tend to 0 (trial)."""

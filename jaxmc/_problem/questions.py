@@ -60,10 +60,15 @@ class Question(abc.ABC):
 
     records = RECORDS
     fewest_steps = 1
+    needs_even_steps = False
 
     def knots(self, horizon: float) -> np.ndarray:
         """Times that every run passes through."""
         return np.array([0, horizon], float_type())
+
+    def rows(self, knots: np.ndarray, recorded: int) -> slice | np.ndarray:
+        """Which records make the path, of a run with these knots that recorded this many intervals."""
+        return slice(recorded + 1)
 
     @abc.abstractmethod
     def held(self, paths: Paths) -> Paths:
@@ -128,6 +133,11 @@ class Times(Question):
     def knots(self, horizon: float) -> np.ndarray:
         return self.nodes.astype(float_type())
 
+    def rows(self, knots: np.ndarray, recorded: int) -> slice | np.ndarray:
+        if recorded == self.records:
+            return slice(recorded + 1)
+        return np.searchsorted((knots[1:] + knots[:-1].astype(float)) / 2, self.nodes)
+
     def held(self, paths: Paths) -> Paths:
         return paths[np.searchsorted(self.nodes, self.times)]
 
@@ -144,6 +154,7 @@ class Stationary(Question):
 
     records: int = 256
     fewest_steps = 8
+    needs_even_steps = True
 
     def held(self, paths: Paths) -> Paths:
         return window(paths, 0).mean(0, keepdims=True)

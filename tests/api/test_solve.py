@@ -153,7 +153,7 @@ def test_the_sample_of_format_2_opens_whole(tmp_path):
     [
         (lambda text: text[: len(text) // 2], "truncated"),
         (lambda text: "", "truncated"),
-        (lambda text: text.replace('"version":1', '"version":3'), "format version 3.*Upgrade"),
+        (lambda text: text.replace('"version":1', '"version":99'), "format version 99.*Upgrade"),
         (lambda text: text.replace('"shape":[]', '"shape":[3]'), "damaged"),
         (lambda text: text.replace('"path":', '"paths":'), "damaged"),
         (lambda text: "[1, 2]", "not a file from Solution.save"),

@@ -21,7 +21,10 @@ def found():
 
 
 def test_they_say_what_they_said(found):
-    assert facts(found) == json.loads((HERE / "expected.json").read_text("utf-8"))
+    then, now = json.loads((HERE / "expected.json").read_text("utf-8")), facts(found)
+    # A plan has gained fields at its end.
+    assert now["plan"].pop(0).startswith(then["plan"].pop(0).removesuffix(")"))
+    assert now == then
     assert facts(pickle.loads(pickle.dumps(found))) == facts(found)
 
 

@@ -50,6 +50,9 @@ class _Plan(_Stored):
     jitter: bool
     grid: _Grid | None
     scheme: str = "euler"
+    # Since version 3 of a solution, and 2 of a law:
+    knots: tuple[float, ...] | None = None
+    compensated: bool = False
 
 
 class _Levels(_Stored):
@@ -106,7 +109,7 @@ class _Result(_Stored):
 class _Solution(_Result):
     """Values are flat, in the order of `entries`. Version 1 had the `shape` of one real array instead."""
 
-    latest = 2
+    latest = 3
 
     entries: list[_Entry] = Field(min_length=1)
     tol: Any
@@ -164,7 +167,7 @@ class _Curve(_Stored):
 
 
 class _Law(_Result):
-    latest = 1
+    latest = 2
 
     tol: float
     error: float

@@ -78,6 +78,12 @@ class Hardware:
         return dataclasses.replace(self, tuning=_TUNED_CPU) if self.tuning == CPU else self
 
     @property
+    def quick_to_compile(self) -> "Hardware":
+        """The same devices, for a small program whose compilation would take longer than all its runs."""
+        options = self.tuning.options + internals.QUICK_CPU_OPTIONS * self.tuning.on_cpu
+        return dataclasses.replace(self, tuning=self.tuning._replace(options=options))
+
+    @property
     def count(self) -> int:
         return len(self.devices)
 

@@ -2,14 +2,15 @@
 
 import dataclasses
 import functools
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, ArrayLike
 
-from jaxmc._jax.internals import Idiom, idioms
+from jaxmc._jax.internals import Idiom, idioms, is_polynomial, switch
+from jaxmc._jax.keys import mix
 from jaxmc._jax.tracing.dependence import Dependence, dependence
 from jaxmc._jax.tracing.part import Part
 from jaxmc._jax.tracing.program import Program, is_key, linearise
@@ -69,6 +70,30 @@ class Function(Part):
     def jumps(self, *names: str) -> bool:
         """Whether the result may be discontinuous in these arguments."""
         return self._dependence(names) == Dependence.JUMPS
+
+    @property
+    def is_polynomial(self) -> bool:
+        return all(is_polynomial(step.equation) for step in self.program.steps)
+
+    def regime(self, *arguments: object) -> Array:
+        """A hash of the side that the arguments are on, of each comparison, kink and zero in the function.
+
+        A narrow pulse has an edge, or a difference such as t - t₀ that is 0 at its centre. So the hash
+        differs between points on its two sides, although the function's values do not.
+        """
+        total = jnp.zeros((), jnp.uint32)
+
+        def watch(*step: Any) -> None:
+            nonlocal total
+            if (side := switch(*step)) is not None:
+                sides = jnp.ravel(side).astype(jnp.int32).astype(jnp.uint32)
+                total = mix(
+                    total
+                    + (sides * mix(jnp.arange(1, len(sides) + 1, dtype=jnp.uint32))).sum(dtype=jnp.uint32)
+                )
+
+        self.program.run(self.constants, False, *jax.tree.leaves(arguments), watch=watch)
+        return total
 
     def shows(self, idiom: Idiom) -> bool:
         """Whether the function can be seen to do this."""

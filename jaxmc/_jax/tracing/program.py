@@ -7,7 +7,7 @@ programs may share compiled code. Printed jaxprs cannot tell that: they hide cal
 import dataclasses
 import functools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -31,6 +31,8 @@ class Slot(NamedTuple):
 
 
 Operand = Slot | np.ndarray
+Watch = Callable[[JaxprEqn, list[Any], list[Array]], None]
+"""Is shown each step of a program, with its operands and its results."""
 
 
 class Step(NamedTuple):
@@ -61,7 +63,9 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self.key == other.key
 
-    def run(self, constants: Sequence[ArrayLike], series: bool, *arguments: Array) -> list[Array]:
+    def run(
+        self, constants: Sequence[ArrayLike], series: bool, *arguments: Array, watch: Watch | None = None
+    ) -> list[Array]:
         """The results, with `SERIES` in place of some primitives if `series`."""
         stores = {"constants": constants, "values": (values := list(arguments))}
 
@@ -69,7 +73,7 @@ class Program:
             return [stores[one.store][one.position] if isinstance(one, Slot) else one for one in operands]
 
         for equation, operands, inner in self.steps:
-            inputs, name = read(operands), op(equation)
+            inputs, name, known = read(operands), op(equation), len(values)
             if is_branch(equation):
                 branches = [functools.partial(branch.run, constants, series) for branch in inner]
                 values += jax.lax.switch(inputs[0], branches, *inputs[1:])
@@ -80,6 +84,8 @@ class Program:
                 values.append(jax.lax.mul(inputs[0], 1 / inputs[1]))
             else:
                 values += bind(equation, *inputs)
+            if watch:
+                watch(equation, inputs, values[known:])
         return read(self.results)
 
 

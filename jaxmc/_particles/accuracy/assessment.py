@@ -6,7 +6,7 @@ import functools
 import numpy as np
 
 from jaxmc._jax.tracing.values import float_type
-from jaxmc._particles.accuracy.biases import Bias, Cells, Iterations, Particles, Steps
+from jaxmc._particles.accuracy.biases import Bias, Cells, Iterations, Particles, Resolution, Steps
 from jaxmc._particles.accuracy.burn_in import BurnIn
 from jaxmc._particles.accuracy.runs import Runs
 from jaxmc._particles.design import Design, Job
@@ -16,7 +16,7 @@ from jaxmc._problem.extrapolation import AssumedOrder, Column, columns
 from jaxmc._problem.measured import Measured
 from jaxmc._problem.questions import Paths
 
-BIASES: tuple[Bias, ...] = (Steps(), Particles(), Cells(), Iterations(), BurnIn())
+BIASES: tuple[Bias, ...] = (Steps(), Particles(), Cells(), Iterations(), BurnIn(), Resolution())
 
 
 def biases_of(problem: ParticleProblem, design: Design) -> list[Bias]:
@@ -115,7 +115,10 @@ def assess(runs: Runs, terms: float | None = None) -> list[Assessment]:
     # Each entry of a distribution function is the mean of an indicator.
     jump, rounding = np.ones(1), np.full(1, share)
     if problem.probe.averages:
-        jump, rounding = finest.final.answer_jump, finest.final.in_answer(finest.final.rounding(design.steps))
+        jump, rounding = (
+            finest.final.answer_jump,
+            finest.final.in_answer(finest.final.rounding(design.roundings)),
+        )
     jump = runs.relative(jump)
     rounding = np.maximum(runs.relative(rounding), share * np.abs(runs.hierarchy[0][-1]).mean(0))
     assumed, found = AssumedOrder.of(problem.equation), []

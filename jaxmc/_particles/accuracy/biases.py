@@ -1,4 +1,4 @@
-"""The protocol of a bias, which is cheaper runs that show it and a refinement; and four members."""
+"""The protocol of a bias, which is cheaper runs that show it and a refinement; and most of its members."""
 
 import abc
 import math
@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from jaxmc._jax.tracing.values import float_type
 from jaxmc._model.interactions.grid import Grid
 from jaxmc._particles.accuracy.companions import (
     finite_size_bias,
@@ -94,6 +95,23 @@ def _widened(bias: np.ndarray, reach: int) -> np.ndarray:
     """Between the ends, the largest bias nearby, because coarse runs are only interpolated there."""
     windows = np.arange(-reach, reach + 1)[:, None] + np.arange(1, len(bias) - 1)
     return np.concatenate([bias[:1], np.fmax.reduce(bias.take(windows, 0, mode="clip")), bias[-1:]])
+
+
+class Resolution(Bias):
+    """The bias from what the steps miss of the coefficients, which a pilot measures and the levels cannot."""
+
+    name = "resolution"
+
+    def applies(self, problem: ParticleProblem, design: Design) -> bool:
+        return design.unresolved > 0
+
+    def measure(self, runs: Runs, column: Column) -> Measured:
+        size = np.broadcast_to(runs.design.unresolved * runs.sensitivity, column.bias.size.shape)
+        return Measured(size, 0 * size)
+
+    def refined(self, problem: ParticleProblem, design: Design) -> Design:
+        """`resolution.coefficients` has placed the steps as well as it can before this is asked."""
+        raise Exhausted(f"no steps that {float_type().name} can place resolve the coefficients more finely")
 
 
 class Particles(Bias):

@@ -9,6 +9,7 @@ import numpy as np
 from jaxmc._particles.design import Design, Job
 from jaxmc._particles.problem import ParticleProblem
 from jaxmc._particles.running.tally import Tally
+from jaxmc._problem import policy
 from jaxmc._problem.measured import Measured
 from jaxmc._problem.questions import Paths
 from jaxmc._problem.richardson import aligned, stretched
@@ -50,6 +51,18 @@ class Runs:
         """A job's values less the mean of the others', at the hierarchy's times."""
         change = self.values(job) - sum(map(self.values, others)) / len(others)
         return stretched(change, len(self.hierarchy[0])) if self.whole_path else change
+
+    @functools.cached_property
+    def sensitivity(self) -> np.ndarray:
+        """Roughly how much the covered values change if the law moves by its own width."""
+        if not self.problem.probe.averages:
+            return self.relative(np.full(1, 0.5))
+        tally = self.tallies[self.design.hierarchy[0]]
+        path, final = np.nan_to_num(tally.paths().mean(1), posinf=0, neginf=0), tally.final
+        spread = final.in_answer(np.nan_to_num(final.values.std(0), posinf=0))
+        # Three deviations out, a tail changes three times as fast as the law moves.
+        rare = np.minimum(3 * np.abs(path[-1]), final.answer_jump / 2)
+        return self.relative(np.maximum(spread + policy.MOTION_AS_WIDTH * np.ptp(path, axis=0), rare))
 
     def relative(self, errors: np.ndarray) -> np.ndarray:
         """What errors in the answer's entries, the same at every time, do to the covered values."""

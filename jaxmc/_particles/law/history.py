@@ -90,8 +90,10 @@ class RecordedHistory:
         large = any(one.pointwise for one in problem.equation.interactions)
         records = RECORDS if large else int(np.clip(solved.finest_steps, RECORDS, _MOST_RECORDS))
         between = np.linspace(0, times[-1], records + 1)
+        between = np.union1d(between, times[-1] * np.array(solved.knots or ()))
         question = Times(np.union1d(times, between) if isinstance(problem.question, Times) else between)
-        steps, count = max(solved.finest_steps, 2 * question.records), solved.particles[-1][0]
+        each = solved.finest_steps // (len(solved.knots) - 1) if solved.knots else 0
+        steps, count = max(solved.finest_steps, max(each, 2) * question.records), solved.particles[-1][0]
         gain = 2 ** (HALF if solved.extrapolation == HALF else SCHEMES[solved.scheme].order)
         weights = np.array([gain, -1]) / (gain - 1) if solved.extrapolation else np.ones(1)
         replicates = FEWEST_REPLICATES
@@ -101,6 +103,7 @@ class RecordedHistory:
             count *= 2 if problem.pairs(solved) else _MOST_PARTICLES
         plan = solved.replace(
             method="particles",
+            knots=None,
             steps=power_of_two(steps),
             particles=min(count if problem.pairs(solved) else max(count, 1024), _MOST_PARTICLES),
             sampler=solved.sampler if SAMPLERS[solved.sampler].low_discrepancy else "sobol",
@@ -133,7 +136,7 @@ class RecordedHistory:
         key_data = seeds(np.asarray(key_data_of(key)), np.arange(1)).key_data[0]
         plan, knots = self.plan, self.systems.times
         times = np.interp(np.linspace(0, len(knots) - 1, plan.steps + 1), np.arange(len(knots)), knots)
-        fixed = (plan.scheme, plan.tamed, plan.jitter, LANES * math.ceil(count / LANES))
+        fixed = (plan.scheme, plan.tamed, plan.jitter, plan.compensated, LANES * math.ceil(count / LANES))
         states = self._call(_paths, fixed, key_data, in_working_precision(times))
         return times, np.moveaxis(np.asarray(states), -1, 0)[:count]
 
@@ -148,6 +151,7 @@ def _paths(
     scheme: str,
     tamed: bool,
     jitter: bool,
+    compensated: bool,
     size: int,
     equation: Equation,
     systems: _Systems,
@@ -155,7 +159,7 @@ def _paths(
     times: Array,
 ) -> Float[Array, "times *state n"]:
     recorded, steps = _Recorded(hardware, equation, systems), len(times) - 1
-    stepper = Stepper(equation, recorded, SCHEMES[scheme], SAMPLERS["random"], tamed, jitter)
+    stepper = Stepper(equation, recorded, SCHEMES[scheme], SAMPLERS["random"], tamed, jitter, compensated)
     block = Block(Source(key_data, jnp.uint32(0), size, hardware), (steps - 1).bit_length(), size, 0)
 
     def advance(carry: tuple[Particles, Bridge], step: Array) -> tuple[tuple[Particles, Bridge], Array]:

@@ -93,6 +93,7 @@ class Stepper:
     sampler: Sampler
     tamed: bool
     jitter: bool
+    compensated: bool = False
 
     @property
     def stages(self) -> range:
@@ -131,7 +132,8 @@ class Stepper:
             marks, uniform = [*marks, mark], uniform[event.clocks :]
         losses = jnp.zeros((), float) if any(one.needs_losses for one in equation.interactions) else None
         dw = jnp.zeros(equation.traits.noises, float) if len(self.stages) > 1 else None
-        return Particles(self.scheme.blank(equation, x), jnp.ones((), float), marks, losses, dw)
+        at = self.scheme.blank(equation, x)._replace(lost=jnp.zeros_like(x) if self.compensated else None)
+        return Particles(at, jnp.ones((), float), marks, losses, dw)
 
     def empty(self, blocks: int, size: int) -> Particles:
         """Buffers of zeros for this many blocks of particles."""
@@ -179,7 +181,9 @@ class Stepper:
             return now.t + stage * now.h
         shift = related(block.source.key_data, _JITTER)[0] + now.step.astype(_U) * _BY_STEP
         lattice = centred(block.source.particles * _BY_PARTICLE + shift)
-        return now.t + now.h * (1 + (1 - 2 * stage) * lattice) / 2
+        # Rounding must not carry a time past the step's end, where a pulse may begin.
+        margin = jnp.minimum(4 * jnp.finfo(lattice.dtype).eps * (now.t + now.h), now.h / 2)
+        return now.t + now.h / 2 + (1 - 2 * stage) * (now.h / 2 - margin) * lattice
 
     def _after_events(
         self, step: Step, old: Particles, end: Moved, m: list[Array], key: ParticleKey
@@ -203,15 +207,16 @@ class Stepper:
         label = (now.step + (1 << block.depth)).astype(_U)
         salt = mix(related(source.key_data, _SALT)[0] + label)
         law, law_axes = self.operators.deal(law, source.first // _U(source.size), salt + _U(stage))
-        times, now, law = source.hardware.barrier((self._time(stage, block, now), now, law))
+        times = [self._time(one, block, now) for one in ([stage, 0] if self.jitter and stage else [stage])]
+        times, now, law = source.hardware.barrier((times, now, law))
         count = is_last * self.scheme.rademacher(self.equation)
         rademacher = self.sampler.rademacher(self._brownian(block), now.step, count)
 
         def one(
-            t: Array, own: Particles, dw: Array, rademacher: Array, number: Array, law: PreparedLaw
+            t: list[Array], own: Particles, dw: Array, rademacher: Array, number: Array, law: PreparedLaw
         ) -> Particles:
             mean_field = functools.partial(self.operators.evaluate, law)
-            step = Step(self.equation, mean_field, t, now.h, dw, now.common, rademacher, self.tamed)
+            step = Step(self.equation, mean_field, t[0], now.h, dw, now.common, rademacher, self.tamed, t[-1])
             m = step.mean_field(own.at.x)
             end = self.scheme.stages[stage](step, own.at, m)
             if is_last and self.equation.events:
@@ -222,5 +227,5 @@ class Stepper:
         new = self.each(one, axes)(times, old, dw, rademacher, source.particles, law)
         if not is_last:
             return old._replace(at=source.hardware.barrier(new.at), dw=dw)
-        x, marks, losses = source.hardware.barrier((new.at.x, new.marks, new.losses))
-        return self._arranged(old._replace(at=old.at._replace(x=x), marks=marks, losses=losses))
+        x, lost, marks, losses = source.hardware.barrier((new.at.x, new.at.lost, new.marks, new.losses))
+        return self._arranged(old._replace(at=old.at._replace(x=x, lost=lost), marks=marks, losses=losses))

@@ -57,7 +57,9 @@ class Clouds:
         self.hardware, scheme, sampler = layout.hardware, SCHEMES[layout.scheme], SAMPLERS[layout.sampler]
         self.equation = equation.with_series() if self.hardware.tuning.on_cpu else equation
         self.operators = operators_of(self.equation, sizes.grid, self.hardware)
-        self.stepper = Stepper(self.equation, self.operators, scheme, sampler, layout.tamed, layout.jitter)
+        self.stepper = Stepper(
+            self.equation, self.operators, scheme, sampler, layout.tamed, layout.jitter, layout.compensated
+        )
         self.levels = sizes.levels if layout.levels > 1 else 1
         self.count = 2 * self.levels - 1
         self.finest_steps = sizes.steps << (self.levels - 1)

@@ -44,6 +44,7 @@ class Layout:
     scheme: str
     tamed: bool
     jitter: bool
+    compensated: bool
     pairs: bool
     block: int
     blocks: int
@@ -168,6 +169,7 @@ def fixed_layout(plan: Plan, equation: Equation, hardware: Hardware, block: int 
         scheme=plan.scheme,
         tamed=plan.tamed,
         jitter=plan.jitter,
+        compensated=plan.compensated,
         pairs=pairs,
         block=block,
         blocks=_blocks_needed(plan, block) if pairs or not iterated else 1,

@@ -31,7 +31,7 @@ from jaxmc._particles.methods.refusals import check_start, refusal, without_grad
 from jaxmc._particles.scheme.keys import seeds
 from jaxmc._particles.scheme.probes import Expectation
 from jaxmc._particles.scheme.steps import SCHEMES
-from jaxmc._problem.plan import Plan, hierarchy_of, time_shares
+from jaxmc._problem.plan import Plan, hierarchy_of, knots_of, time_shares
 from jaxmc._problem.richardson import aligned, extrapolated
 
 
@@ -77,7 +77,7 @@ def _fixed_clouds(equation: Equation, key_data: KeyData, plan: Plan, hardware: H
     """The clouds of the key's first replicate, with the plan's sizes compiled in."""
     layout, seed = fixed_layout(plan, equation, hardware), take(seeds(key_data, np.arange(1)), 0)
     check_memory(layout, equation)
-    sizes = sizes_of(plan, layout, equation.horizon * jnp.arange(2.0))
+    sizes = sizes_of(plan, layout, equation.horizon * jnp.asarray(knots_of(plan), float))
     return Clouds(equation, Expectation(), layout, sizes, seed)
 
 

@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 
+from jaxmc._jax.tracing.function import functions_in
 from jaxmc._model.interactions.grid import Grid
 from jaxmc._particles.accuracy.biases import offers_grid, on_grid
 from jaxmc._particles.design import Design
 from jaxmc._particles.methods.layout import WIDE, first_block, width
 from jaxmc._particles.planning.pilots import Pilots
+from jaxmc._particles.planning.time_steps import resolved
 from jaxmc._particles.problem import ParticleProblem
 from jaxmc._particles.running.batch import compile_job
 from jaxmc._particles.running.pilot import SNAPSHOTS, misfit_program
@@ -73,9 +75,10 @@ def _fitted(problem: ParticleProblem, design: Design, pilots: Pilots) -> Design:
     # The programs need only the grid's shape, so they can compile while the pilot does.
     stand_in = _around(problem, np.zeros((SNAPSHOTS + 1, 1, size)), 1.0)
     compile_job(problem, _sized(problem, design.replace(grid=stand_in)).large_job)
-    _ = pilots.program
+    _ = pilots.compiled
     misfit = misfit_program(problem, stand_in)
-    design, seen = pilots.stabilised(design), pilots.stable(design.horizon)[0]
+    design = pilots.stabilised(resolved(design, pilots, policy.UNRESOLVED))
+    seen = pilots.stable(design.horizon)[0]
     grid = _around(problem, pilots.clouds(design.horizon), design.horizon)
     if grid.grading > 1:
         grid = _around(problem, pilots.clouds(design.horizon, _STEPS_FROM_A_NARROW_START), design.horizon)
@@ -101,17 +104,19 @@ def first_design(problem: ParticleProblem, options: Options, pilots: Pilots) -> 
         relaxation=options.relaxation if iterated else 1.0,
         jitter=equation.traits.uses_time,
         tamed=bool(options.tamed),
+        compensated=not equation.traits.noises,
         extrapolate=options.extrapolate,
         iterations=iterations if iterated else 1,
         horizon=1.0 if endless else float(equation.horizon),
         steps=_FIRST_STEPS // SCHEMES[scheme].order,
     ).without_levels_below(problem.question.fewest_steps)
     gridded, watched = options.grid and offers_grid(problem), endless or design.tamed or bool(equation.events)
-    if watched and not gridded:
-        # The longest compilation goes first, so that the pilot's runs beside it.
+    if not gridded and not any(one.rough("t") for one in functions_in(equation)):
+        # The longest compilation goes first, so that the pilot's runs beside it. Uneven steps would void it.
         compile_job(problem, _sized(problem, design).large_job)
     if endless:
         design = design.replace(horizon=pilots.relaxation_time())
     if gridded:
         return _sized(problem, _fitted(problem, design, pilots))
+    design = resolved(design, pilots, policy.UNRESOLVED)
     return _sized(problem, pilots.stabilised(design) if watched else design)

@@ -1,6 +1,7 @@
 """What small trial runs tell before the real ones: the model's time scale, and where its particles go."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -12,12 +13,18 @@ from jaxmc._particles.planning.failures import OVERFLOWING, failure
 from jaxmc._particles.problem import ParticleProblem
 from jaxmc._particles.running.pilot import SNAPSHOTS, Pilot, pilot_program
 from jaxmc._problem import policy
+from jaxmc._problem.plan import subdivided
 
 _MOST_STEPS = policy.MOST_STEPS >> (policy.FEWEST_LEVELS - 1)
 """A pilot finds the steps of the coarsest level."""
 _ROUNDED_RATE = 1e-3
 """A pilot's λT may be this large from rounding alone."""
 _LONG_LOOK = 1024.0
+
+
+def _stiffness(seen: Pilot) -> float:
+    """hλ for most particles at most times."""
+    return float(np.quantile(np.nan_to_num(seen.stiffnesses, posinf=1e30), policy.STIFFNESS_QUANTILE))
 
 
 def _runs_away(seen: Pilot, steps: int) -> bool:
@@ -36,12 +43,40 @@ class Pilots:
 
     def __init__(self, problem: ParticleProblem) -> None:
         self.problem = problem
+        self.knots: tuple[float, ...] | None = None
+        """Those of uneven steps, once the model is known to need them."""
+        self._run = functools.lru_cache(8)(self._new_run)
         self._stable: dict[float, tuple[Pilot, float]] = {}
 
     @functools.cached_property
-    def program(self) -> Callable[[float, int, int], Pilot]:
-        """`(horizon, steps, attempt) -> Pilot`. It starts to compile when it is first asked for."""
+    def compiled(self) -> Callable[[np.ndarray, int, int, np.ndarray], Pilot]:
+        """The program, which starts to compile when it is first asked for."""
         return pilot_program(self.problem)
+
+    def program(self, horizon: float, steps: int, attempt: int) -> Pilot:
+        """One run, with its own noise for each attempt. Its residuals mean nothing."""
+        return self._run(self.knots or (0.0, 1.0), horizon, steps, attempt)
+
+    def _new_run(self, knots: tuple[float, ...], horizon: float, steps: int, attempt: int) -> Pilot:
+        times = horizon * subdivided(np.array(knots), min(steps, len(knots) - 1))
+        return self.compiled(times, steps, attempt, np.ones(math.prod(self.problem.equation.traits.state)))
+
+    def even(self, horizon: float) -> Pilot:
+        """A run of few even steps; or, if those are unstable, of more."""
+        steps = SNAPSHOTS
+        while True:
+            seen = self._run((0.0, 1.0), horizon, steps, 0)
+            finished = seen.reached == steps and not _runs_away(seen, steps)
+            if finished and (_stiffness(seen) <= 1 or steps >= policy.PATIENT_STEPS):
+                return seen
+            if steps >= policy.PATIENT_STEPS:
+                self.use_knots(None)
+                return self.stable(horizon)[0]
+            steps *= 4
+
+    def use_knots(self, knots: tuple[float, ...] | None) -> None:
+        if knots != self.knots:
+            self.knots, self._stable = knots, {}
 
     @property
     def have_run(self) -> bool:
@@ -49,14 +84,12 @@ class Pilots:
 
     def stable(self, horizon: float) -> tuple[Pilot, float]:
         """A pilot whose steps have hλ ≤ 1, and λT; or the error that says why there is none."""
-        steps, unstable = SNAPSHOTS, 0
+        steps, unstable = max(SNAPSHOTS, len(self.knots or ()) - 1), 0
         while horizon not in self._stable:
             seen = self.program(horizon, steps, 0)
             check_start(self.problem.equation, np.asarray(seen.outside))
             failed, runaway = bool(seen.reached < steps), _runs_away(seen, steps)
-            stiffness = float(
-                np.quantile(np.nan_to_num(seen.stiffnesses, posinf=1e30), policy.STIFFNESS_QUANTILE)
-            )
+            stiffness = _stiffness(seen)
             patience = _MOST_STEPS if stiffness > 1 or runaway else policy.PATIENT_STEPS
             if failed and (steps >= patience or not seen.reached):
                 raise failure(seen, horizon, steps)
@@ -89,7 +122,7 @@ class Pilots:
 
     def clouds(self, horizon: float, fewest_steps: int = 0) -> np.ndarray:
         """Where particles go: by even time, particle and component."""
-        steps = max(SNAPSHOTS, fewest_steps, 2 * self.stable_steps(horizon))
+        steps = max(SNAPSHOTS, fewest_steps, len(self.knots or ()) - 1, 2 * self.stable_steps(horizon))
         finer = [self.program(horizon, steps, 0)] if fewest_steps else []
         first = next((one for one in finer if not one.faults.any()), self.stable(horizon)[0])
         others = (self.program(horizon, steps, attempt) for attempt in range(1, self.problem.ensemble.pilots))

@@ -23,6 +23,7 @@ from jaxmc._particles.problem import ParticleProblem
 from jaxmc._particles.running.final_states import Looks, look
 from jaxmc._particles.scheme.keys import Seed, seeds
 from jaxmc._particles.scheme.probes import Probe
+from jaxmc._problem.plan import knots_of
 from jaxmc._problem.policy import FEWEST_REPLICATES
 
 Numbers = TypeVar("Numbers")
@@ -71,8 +72,20 @@ def batch_program(layout: Layout, *arguments: object) -> Batch:
     return layout.hardware.spread(functools.partial(_share, layout))(*arguments)
 
 
+def records_of(problem: ParticleProblem, job: Job) -> int:
+    """How many intervals a run records. With uneven steps it records each knot."""
+    return max(problem.question.records, len(job.plan.knots or ()) - 1)
+
+
+def knots_in_time(problem: ParticleProblem, job: Job) -> np.ndarray:
+    """The times that a run's steps pass through: its plan's, which include the question's, or else those."""
+    if job.plan.knots is None:
+        return problem.question.knots(job.horizon)
+    return (job.horizon * knots_of(job.plan)).astype(float_type())
+
+
 def layout_of(problem: ParticleProblem, job: Job) -> Layout:
-    return padded_layout(job.plan, problem.equation, problem.hardware, problem.question.records)
+    return padded_layout(job.plan, problem.equation, problem.hardware, records_of(problem, job))
 
 
 def in_working_precision(tree: Numbers) -> Numbers:
@@ -81,7 +94,7 @@ def in_working_precision(tree: Numbers) -> Numbers:
 
 
 def job_arguments(problem: ParticleProblem, job: Job, layout: Layout) -> tuple[Sizes, Probe]:
-    sizes = sizes_of(job.plan, layout, problem.question.knots(job.horizon))
+    sizes = sizes_of(job.plan, layout, knots_in_time(problem, job))
     relaxation, grid, probe = in_working_precision((sizes.relaxation, sizes.grid, problem.probe))
     firsts = sizes.counts * np.int32(job.second_half)
     sizes = sizes._replace(skipped=np.int32(job.skipped), firsts=firsts, relaxation=relaxation, grid=grid)

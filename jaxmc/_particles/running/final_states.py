@@ -83,12 +83,15 @@ class FinalStates:
         kinked = equation.statistic is not None and equation.statistic.rough("mean")
         return _jump(alone.astype(float), kinked or equation.observable.rough("x", "m"))
 
-    def rounding(self, steps: int) -> np.ndarray:
-        """In the sums, and in the state, where it builds up as a random walk over the steps."""
-        slopes = (self._copies[-2] - self._copies[-1]) / (2 * _NUDGE)
-        # At an atom on an indicator's edge, as on an absorbing wall, the state is exact and has no slope.
-        slopes = np.where(np.isfinite(slopes) & (self.jump == 0), slopes, 0)
-        sizes = 2 * np.nan_to_num(np.abs(self.values)).mean(0) + steps**0.5 / 4 * np.abs(slopes.mean(0))
+    def rounding(self, roundings: int) -> np.ndarray:
+        """The error from rounding the observable, and from rounding the state this many times.
+
+        Equal increments round alike, so the state's errors add up. Each is a quarter of a unit on average.
+        """
+        # Of the two one-sided slopes the smaller counts, so the edge of an indicator has none.
+        up, down = (self._copies[-2] - self.values) / _NUDGE, (self.values - self._copies[-1]) / _NUDGE
+        slopes = np.nan_to_num(np.where(np.abs(up) < np.abs(down), up, down), posinf=0, neginf=0)
+        sizes = 2 * np.nan_to_num(np.abs(self.values)).mean(0) + roundings / 4 * np.abs(slopes.mean(0))
         return np.finfo(float_type()).eps * sizes
 
     def in_answer(self, errors: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """A small particle system under close watch: where it goes, how stiff it is, and what fails first."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,24 +11,29 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmc._jax.devices.hardware import Hardware
-from jaxmc._jax.tracing.values import float_type
+from jaxmc._model.coefficients import can_hide_structure
 from jaxmc._model.equation import Equation
 from jaxmc._model.events.base import Move
 from jaxmc._model.initial import standard_normal
 from jaxmc._model.interactions.base import Cloud, Operators, Prepared
 from jaxmc._model.interactions.grid import Grid
-from jaxmc._model.interactions.summary import accumulate, empty_sum, put
+from jaxmc._model.interactions.summary import accumulate, empty_sum, put, zeros
 from jaxmc._particles.methods.block import Block, Particles, Stepper, TimeStep, operators_of
 from jaxmc._particles.problem import ParticleProblem
 from jaxmc._particles.running.batch import in_working_precision
+from jaxmc._particles.running.residuals import Chords, Residuals, residuals
 from jaxmc._particles.scheme.keys import Seed, seeds
 from jaxmc._particles.scheme.samplers import SAMPLERS, Source
 from jaxmc._particles.scheme.steps import SCHEMES, Step
+from jaxmc._problem import policy
 
 FUNCTIONS = ("interaction", "drift", "diffusion", "rate of Jumps", "size of Jumps")
 SNAPSHOTS = 16
 
-_PARTICLES = 128
+BINS = 256
+"""The residuals are summed over at most this many runs of equally many steps."""
+
+_PARTICLES, _ATTEMPTS = 128, 256
 _ASIDE = 1 / 256
 """A rate is measured this share of a step ahead of a particle, clear of its own kernel's jump at x = y."""
 
@@ -47,6 +53,12 @@ class Pilot(NamedTuple):
     """The states at the start of that step."""
     outside: Float[Array, " events"]
     """The share of the initial law that each event does not admit."""
+    t: Float[Array, ""]
+    """The time of `last`."""
+    fields: list[Array]
+    """Along the last axis, the m that particle k sees in snapshot k."""
+    residuals: Residuals | None
+    """By bin; or None, if the coefficients cannot hide anything from a step."""
 
 
 def _field(operators: Operators, cloud: Cloud) -> list[Prepared]:
@@ -54,71 +66,140 @@ def _field(operators: Operators, cloud: Cloud) -> list[Prepared]:
     return operators.prepare(accumulate(empty_sum(summaries, 1), summaries, 0), cloud.t)
 
 
-def _examined(stepper: Stepper, field: list[Prepared], tick: TimeStep, x: Array) -> tuple[Array, Array]:
-    """One particle's hλ, and its faults."""
-    equation, mean_field = stepper.equation, functools.partial(stepper.operators.evaluate, field)
-    step = Step(equation, mean_field, tick.t, tick.h, tick.common, tick.common, tick.common, tamed=False)
+class _Look(NamedTuple):
+    """What is seen of one particle at the start of a step."""
+
+    m: list[Array]
+    move: Array
+    """Euler's, with the drift cut down to hλ ≤ 1."""
+    stiffness: Array
+    faults: Array
+
+
+def _look(stepper: Stepper, law: list[Prepared], now: TimeStep, x: Array, dw: Array) -> _Look:
+    equation, mean_field = stepper.equation, functools.partial(stepper.operators.evaluate, law)
+    step = Step(equation, mean_field, now.t, now.h, dw, now.common, dw, tamed=False)
     m = mean_field(x)
-    b = step.drift(x, m)
-    ahead = x + _ASIDE * tick.h * b
-    square, _ = step.stiffness(ahead, step.drift(ahead, mean_field(ahead)))
-    move = Move(tick.t, tick.h, m, equation.params, x, x, x, x, 0 * tick.h)
-    pace = sum((event.expected_count(move) for event in equation.events), 0 * tick.h)
-    parts = (m, b, step.sigmas(x, m), pace, ())
+    b, sigmas = step.drift(x, m), step.sigmas(x, m)
+    ahead = x + _ASIDE * now.h * b
+    stiffness = jnp.sqrt(step.stiffness(ahead, step.drift(ahead, mean_field(ahead)))[0])
+    still = Move(now.t, now.h, m, equation.params, x, x, x, x, 0 * now.h)
+    jumps = sum((event.expected_count(still) for event in equation.events), 0 * now.h)
+    parts = (m, b, sigmas, jumps, ())
     finite = [jnp.array([jnp.isfinite(a).all() for a in jax.tree.leaves(part)], bool).all() for part in parts]
-    return jnp.maximum(jnp.sqrt(square), pace), ~jnp.stack(finite)
+    move = now.h * b / jnp.maximum(stiffness, 1) + step.noise_increment(x, *sigmas)
+    return _Look(m, move, jnp.maximum(stiffness, jumps), ~jnp.stack(finite))
 
 
-def _pilot(hardware: Hardware, equation: Equation, seed: Seed, steps: Array, horizon: Array) -> Pilot:
+def _rows(states: Array) -> Array:
+    return states.reshape(-1, _PARTICLES).T
+
+
+def _noted(seen: Pilot, now: TimeStep, look: _Look, x: Array, steps: Array, horizon: Array) -> Pilot:
+    """With what is seen at the start of a step. A snapshot is the last such sight up to its time."""
+    due = jnp.arange(SNAPSHOTS + 1.0) * (horizon / SNAPSHOTS) >= now.t - now.h / 2
+    slot = jnp.minimum(now.step * SNAPSHOTS // steps, SNAPSHOTS - 1)
+    return seen._replace(
+        clouds=jnp.where(due[:, None, None], _rows(x)[None], seen.clouds),
+        stiffnesses=put(seen.stiffnesses, slot, look.stiffness),
+        last=jnp.moveaxis(x, -1, 0),
+        t=now.t,
+        fields=[
+            jnp.where(jnp.broadcast_to(due, old.shape), new[..., : SNAPSHOTS + 1], old)
+            for old, new in zip(seen.fields, look.m, strict=True)
+        ],
+    )
+
+
+def _faults(equation: Equation, look: _Look, x: Array) -> Array:
+    """Where a state is not finite after a step, what was not before it. Failing that, a jump or the drift."""
+    broken = ~jnp.isfinite(_rows(x)).all(1)
+    suspect = "size of Jumps" if any(event.turn == 0 for event in equation.events) else "drift"
+    unexplained = (np.array(FUNCTIONS) == suspect)[:, None] & broken[None] & ~look.faults.any()
+    return (look.faults | unexplained) & broken.any()
+
+
+def _pilot(
+    hardware: Hardware,
+    equation: Equation,
+    seed: Seed,
+    steps: Array,
+    knots: Array,
+    intervals: Array,
+    widths: Array,
+) -> Pilot:
     sampler, operators, traits = SAMPLERS["random"], operators_of(equation, None, hardware), equation.traits
-    stepper = Stepper(equation, operators, SCHEMES["euler"], SAMPLERS["sobol"], tamed=True, jitter=False)
+    stepper = Stepper(equation, operators, SCHEMES["euler"], SAMPLERS["sobol"], True, False, compensated=True)
     block = Block(Source(seed.key_data, jnp.uint32(0), _PARTICLES, hardware), 24, _PARTICLES, 0)
-    h = horizon / steps.astype(float)
+    each, draws = steps // intervals, traits.noises + traits.common_noises + 1
 
-    def rows(states: Array) -> Array:
-        return states.reshape(-1, _PARTICLES).T
-
-    def advance(carry: tuple[Pilot, Particles]) -> tuple[Pilot, Particles]:
-        (seen, old), count = carry, traits.noises + traits.common_noises
-        dw = jnp.sqrt(h) * standard_normal(sampler.uniform(block.source, seen.reached * count, count))
-        tick = TimeStep(seen.reached, h * seen.reached.astype(float), h, dw[traits.noises :, 0])
-        field = _field(operators, old.cloud(tick.t))
-        rates, faults = jax.vmap(functools.partial(_examined, stepper, field, tick), -1, -1)(old.at.x)
-        new = stepper.stage(0, block, old, dw[: traits.noises], tick, field)
-        broken = ~jnp.isfinite(rows(new.at.x)).all(1)
-        unexplained = (np.arange(len(FUNCTIONS)) == (4 if any(e.turn == 0 for e in equation.events) else 1))[
-            :, None
-        ]
-        faults = (faults | (unexplained & broken[None] & ~faults.any())) & broken.any()
-        x, slot = jnp.where(broken.any(), old.at.x, new.at.x), seen.reached // (steps // SNAPSHOTS)
-        clouds, stiffnesses = put(seen.clouds, slot + 1, rows(x)), put(seen.stiffnesses, slot, rates)
-        reached = seen.reached + (~broken.any()).astype(jnp.int32)
-        return Pilot(clouds, stiffnesses, reached, faults, jnp.moveaxis(x, -1, 0), seen.outside), new
+    def advance(carry: tuple[Array, Pilot, Particles, Chords]) -> tuple[Array, Pilot, Particles, Chords]:
+        """Step k. One more turn than there are steps looks at the end of the last."""
+        k, seen, old, chords = carry
+        piece = jnp.minimum(k // each, intervals - 1)
+        h = (knots[piece + 1] - knots[piece]) / each.astype(float)
+        uniform = sampler.uniform(block.source, k * draws, draws)
+        dw = jnp.sqrt(h) * standard_normal(uniform[:-1])
+        now = TimeStep(k, knots[piece] + h * (k - piece * each).astype(float), h, dw[traits.noises :, 0])
+        law, dw = _field(operators, old.cloud(now.t)), dw[: traits.noises]
+        look = jax.vmap(functools.partial(_look, stepper, law, now), -1, -1)(old.at.x, dw)
+        new = stepper.stage(0, block, old, dw, now, law)
+        faults = _faults(equation, look, new.at.x) & (k < steps)
+        seen = _noted(seen, now, look, old.at.x, steps, knots[intervals])._replace(reached=k, faults=faults)
+        if seen.residuals is not None:
+            found = residuals(equation, widths, chords, look.m, (uniform[-1, 0] + 1) / 2)
+            slot = jnp.maximum(k - 1, 0) // jnp.maximum(steps // BINS, 1)
+            seen = seen._replace(
+                residuals=jax.tree.map(lambda a, b: a.at[slot].add(b), seen.residuals, found)
+            )
+        counts = (_rows(new.at.x) != _rows(old.at.x)).any(1) | (_rows(look.move) == 0).all(1)
+        for event in equation.events:
+            counts &= ~jax.vmap(event.outside, -1)(old.at.x + look.move)
+        return k + 1, seen, new, Chords(now.t, h, old.at.x, look.move, look.m, counts.astype(float))
 
     states, clocks = stepper.drawn(block)
-    outside = stepper.outside(states)
-    first = stepper.begun(states, clocks)
-    clouds, stiffnesses = (
-        jnp.tile(rows(first.at.x)[None], (SNAPSHOTS + 1, 1, 1)),
-        jnp.zeros((SNAPSHOTS, _PARTICLES)),
+    first, zero = stepper.begun(states, clocks), jnp.zeros((), float)
+    m = [jnp.zeros((*shape, _PARTICLES)) for shape in traits.field.shapes]
+    no_chords = Chords(zero, zero + 1, first.at.x, 0 * first.at.x, m, jnp.zeros(_PARTICLES))
+    one_bin = (
+        jax.eval_shape(residuals, equation, widths, no_chords, m, zero)
+        if can_hide_structure(equation)
+        else None
     )
-    faults = jnp.zeros((len(FUNCTIONS), _PARTICLES), bool)
-    start = Pilot(clouds, stiffnesses, jnp.int32(0), faults, jnp.moveaxis(first.at.x, -1, 0), outside)
-    return jax.lax.while_loop(
-        lambda now: (now[0].reached < steps) & ~now[0].faults.any(), advance, (start, first)
-    )[0]
+    blank = Pilot(
+        clouds=zeros(_rows(states), SNAPSHOTS + 1),
+        stiffnesses=jnp.zeros((SNAPSHOTS, _PARTICLES)),
+        reached=jnp.int32(0),
+        faults=jnp.zeros((len(FUNCTIONS), _PARTICLES), bool),
+        last=jnp.moveaxis(states, -1, 0),
+        outside=stepper.outside(states),
+        t=zero,
+        fields=[one[..., : SNAPSHOTS + 1] for one in m],
+        residuals=zeros(one_bin, BINS),
+    )
+    start = (jnp.int32(0), blank, first, no_chords)
+    return jax.lax.while_loop(lambda now: (now[0] <= steps) & ~now[1].faults.any(), advance, start)[1]
 
 
-def pilot_program(problem: ParticleProblem) -> Callable[[float, int, int], Pilot]:
-    """`(horizon, steps, attempt) -> Pilot`, for a multiple of 16 steps. Each attempt has its own noise."""
+def pilot_program(problem: ParticleProblem) -> Callable[[np.ndarray, int, int, np.ndarray], Pilot]:
+    """`(knots, steps, attempt, widths) -> Pilot`. Each attempt has its own noise.
 
-    def arguments(horizon: float, steps: int, attempt: int) -> tuple[Seed, np.integer, np.ndarray]:
-        # The replicates of the answer count up from 0, and pilots down from the other end.
-        seed = seeds(problem.key_data, np.array([2**32 - 1 - attempt]))
-        return Seed(*(part[0] for part in seed)), np.int32(steps), np.asarray(horizon, float_type())
+    The steps are a power of two, shared equally among the knots' intervals. Residuals are in the `widths`.
+    """
 
-    program = problem.compiled("pilot", functools.partial(_pilot, problem.hardware), *arguments(1.0, 16, 0))
-    return lambda horizon, steps, attempt: program(*arguments(horizon, steps, attempt))
+    # The replicates of the answer count up from 0, and pilots down from the other end.
+    all_seeds = seeds(problem.key_data, 2**32 - 1 - np.arange(_ATTEMPTS))
+
+    def arguments(knots: np.ndarray, steps: int, attempt: int, widths: np.ndarray) -> tuple:
+        seed = Seed(*(part[attempt % _ATTEMPTS] for part in all_seeds))
+        padded, widths = in_working_precision(
+            (np.pad(knots, (0, policy.MOST_INTERVALS + 1 - len(knots))), widths)
+        )
+        return seed, np.int32(steps), padded, np.int32(len(knots) - 1), widths
+
+    example = arguments(np.arange(2.0), 1, 0, np.ones(math.prod(problem.equation.traits.state)))
+    program = problem.compiled("pilot", functools.partial(_pilot, problem.hardware), *example, brief=True)
+    return lambda *given: program(*arguments(*given))
 
 
 def _misfit(hardware: Hardware, equation: Equation, grid: Grid, clouds: Array) -> Array:

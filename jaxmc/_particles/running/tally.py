@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmc._particles.design import Job
 from jaxmc._particles.problem import ParticleProblem
-from jaxmc._particles.running.batch import Batch
+from jaxmc._particles.running.batch import Batch, knots_in_time, records_of
 from jaxmc._particles.running.final_states import FinalStates
 from jaxmc._particles.scheme.keys import GROUPS
 from jaxmc._problem.questions import Paths
@@ -19,7 +19,8 @@ class Tally:
     def __init__(self, problem: ParticleProblem, job: Job) -> None:
         self.problem, self.job, self.count = problem, job, 0
         self.finite = self.states_finite = True
-        self.times = min(job.plan.finest_steps, problem.question.records) + 1
+        recorded = min(job.plan.finest_steps, records_of(problem, job))
+        self._rows = problem.question.rows(knots_in_time(problem, job), recorded)
         self._paths = np.zeros(0)
         self._diagnostics = [np.zeros(())] * 3
 
@@ -30,7 +31,7 @@ class Tally:
 
     def add(self, batch: Batch) -> None:
         outcomes, plan = batch.outcomes, self.job.plan
-        count, paths = len(outcomes.finite), outcomes.path[:, : self.times]
+        count, paths = len(outcomes.finite), outcomes.path[:, self._rows]
         if not self.count:
             self._looks, self._paths = batch.looks, np.zeros((GROUPS, *paths.shape[1:]))
             self._peaks = [np.zeros(2)] * len(outcomes.peaks)

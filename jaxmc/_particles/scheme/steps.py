@@ -11,6 +11,7 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
+from jaxmc._jax.tracing.function import Function
 from jaxmc._model.equation import Equation
 
 MeanField = Callable[[Array], list[Array]]
@@ -47,6 +48,11 @@ class Step:
     rademacher: Float[Array, " signs"]
     """Independent Rademacher variables, ±1, as many as the scheme asks for."""
     tamed: bool
+    noise_time: Float[Array, ""] | None = None
+    """When σ is read, if not at t. The mean of σ at two random times would have too small a square."""
+
+    def sigma(self, function: Function, x: Array, m: list[Array]) -> Array:
+        return function(self.t if self.noise_time is None else self.noise_time, x, m, self.equation.params)
 
     def mean_field(self, x: Array) -> list[Array]:
         return [checkpoint_name(part, MEAN_FIELD) for part in self.m_at(x)]
@@ -81,7 +87,7 @@ class Step:
     def sigmas(self, x: Array, m: list[Array]) -> tuple[Array | None, Array | None]:
         """The particle's own diffusion and the common one, where there are any."""
         own, common = (
-            None if function is None else function(self.t, x, m, self.equation.params)
+            None if function is None else self.sigma(function, x, m)
             for function in (self.equation.diffusion, self.equation.common_diffusion)
         )
         return own, common
@@ -106,6 +112,15 @@ class Moved(NamedTuple):
     x: Array
     origin: Array | None = None
     sigmas: tuple[Array | None, Array | None] = (None, None)
+    lost: Array | None = None
+    """In a compensated run, what rounding has taken from x."""
+
+    def plus(self, increment: Array) -> "Moved":
+        """x + increment, by Kahan's summation if the run is compensated."""
+        if self.lost is None:
+            return self._replace(x=self.x + increment)
+        x = self.x + (whole := increment + self.lost)
+        return self._replace(x=x, lost=whole - (x - self.x))
 
 
 Stage = Callable[[Step, Moved, list[Array]], Moved]
@@ -142,7 +157,7 @@ class Euler(Scheme):
     def euler_step(step: Step, at: Moved, m: list[Array]) -> Moved:
         """x + h b(t, x, m) + σ(t, x, m) ΔW."""
         noise = step.noise_increment(at.x, *step.sigmas(at.x, m))
-        return Moved(at.x + (step.h * step.drift(at.x, m) + noise))
+        return at.plus(step.h * step.drift(at.x, m) + noise)
 
 
 def noise_reads_state(equation: Equation) -> bool:
@@ -179,8 +194,10 @@ class SecondOrder(Scheme):
     def predict(step: Step, at: Moved, m: list[Array]) -> Moved:
         """Euler's step."""
         own, common = step.sigmas(at.x, m)
-        ahead = at.x + (step.h * step.drift(at.x, m) + step.noise_increment(at.x, own, common))
-        return Moved(ahead, at.x, (own if noise_reads_state(step.equation) else None, common))
+        ahead = at.plus(step.h * step.drift(at.x, m) + step.noise_increment(at.x, own, common))
+        # The corrector halves this along with the predicted increment, so the old part counts twice.
+        lost = None if at.lost is None or ahead.lost is None else at.lost + ahead.lost
+        return Moved(ahead.x, at.x, (own if noise_reads_state(step.equation) else None, common), lost)
 
     @staticmethod
     def correct(step: Step, at: Moved, m: list[Array]) -> Moved:
@@ -192,7 +209,8 @@ class SecondOrder(Scheme):
         else:
             centre = ahead - step.noise_increment(ahead, own, None)
             rest = _ito_terms(step, centre, own) + step.noise_increment(ahead, None, common)
-        return at._replace(x=at.origin + ((ahead - at.origin) + step.h * step.drift(ahead, m) + rest) / 2)
+        start = at._replace(x=at.origin, lost=None if at.lost is None else at.lost / 2)
+        return start.plus(((ahead - at.origin) + step.h * step.drift(ahead, m) + rest) / 2)
 
 
 def _ito_terms(step: Step, centre: Array, own: Array) -> Array:
@@ -205,7 +223,7 @@ def _ito_terms(step: Step, centre: Array, own: Array) -> Array:
     others, signs = np.arange(count), jnp.concatenate([jnp.ones(1, float), step.rademacher])
 
     def sigma(x: Array) -> Array:
-        return step.equation.diffusion(step.t, x, step.m_at(x), step.equation.params)  # type: ignore[misc]
+        return step.sigma(step.equation.diffusion, x, step.m_at(x))  # type: ignore[arg-type]
 
     def along(j: Array | np.ndarray | int) -> Array:
         arm = root * diffusion_increment(own, jnp.asarray(others == j, float), centre.shape)

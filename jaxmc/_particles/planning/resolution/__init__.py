@@ -2,11 +2,13 @@
 
 from jaxmc._particles.accuracy.assessment import Assessment
 from jaxmc._particles.planning.pilots import Pilots
-from jaxmc._particles.planning.resolution import levels, singularities
+from jaxmc._particles.planning.resolution import coefficients, levels, singularities
 from jaxmc._particles.planning.resolution.finding import Check, Finding
 
 CHECKS: tuple[Check, ...] = (
     levels.states_part,
+    coefficients.rounding_builds_up,
+    coefficients.steps_miss_structure,
     levels.level_runs_away,
     levels.tail_moves,
     levels.path_moves,
