@@ -29,6 +29,8 @@ STOPPING_ALLOWANCE = 2.4
 estimates that are too low. This is twice the 1.2/n by which Student's 97.5% point exceeds the normal one."""
 MISSED_EVENT = 1.5
 """An event that n samples all miss can have probability 3/n, at 95% confidence. That is twice this error."""
+FEWEST_EFFECTIVE = 100
+"""With a smaller effective sample, a skewed mean is too low just when its standard error is (trial)."""
 ROUNDINGS = 2.0
 """A mean is taken to be off by this many roundings: one in its terms, and one in their compensated sum."""
 
@@ -154,6 +156,8 @@ MOST_ITERATIONS = 128
 """The compiled Picard iteration has room for this many."""
 LEAST_WORK = 2**26
 """Particle steps, about half a second, that may go to resolving the equation whatever the budget."""
+PATIENT_WORK = 2**30
+"""Particle steps in one run, some tens of seconds, after which more samples are not hoped to end a doubt."""
 ABSURD_COST, SURE_OF_FORECAST = 1e13, 1e8
 """Without a budget, a forecast above the first, which is days on a CPU, is refused. It must rest on the
 second in work done, or on as much less as it is beyond ten times the first."""
