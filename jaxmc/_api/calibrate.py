@@ -37,7 +37,8 @@ class Calibration:
         values: the fitted parameters alone, by dotted name.
         errors: the standard error of each fitted parameter, by name. It joins the noise in the data
             and the numerical error, and is infinite for a parameter that the data cannot identify.
-        numerical_errors: the part of it from sampling, the time step, the finite systems and the grid.
+        numerical_errors: the part of it from sampling, the time step, the finite systems, the grid and
+            any interpolation in time.
         converged: whether a minimum was reached to the tolerance, with every parameter identified and
             the data explained.
         losses: the weighted sum of squares after each step. With `errors` it is χ².
@@ -135,8 +136,9 @@ def calibrate(
             proportion to its size, so that its unit does not matter.
         bounds: (low, high) by name, with None for an open end: {"noise": (0, None)}.
         optimizer: any optax optimiser. The default takes Gauss-Newton steps and needs no tuning.
-        tol: the numerical error allowed in each parameter, as a share of its value. The fit also stops
-            once that error is a fifth of what noise in the data causes.
+        tol: the numerical error allowed in each parameter, as a share of its value; or, if less, of
+            the change in it that would move the curves by twice their range. The fit also stops once
+            that error is a fifth of what noise in the data causes.
         max_seconds: after about this long, return the best fit so far.
         progress: whether to show a progress bar. By default, only for a long fit in a terminal or notebook.
         devices: the JAX devices to use. By default, all.
@@ -150,6 +152,8 @@ def calibrate(
         SolveError: if the model does not stay finite.
     """
     # These import SciPy's optimisers, which the other functions do not need.
+    from scipy.interpolate import CubicSpline
+
     from jaxmc._inference.fit import Fit
     from jaxmc._inference.optimisers import box_minimum, repeated
     from jaxmc._inference.verdict import judge
@@ -179,7 +183,7 @@ def calibrate(
         job.run()
         verdict, vector = judge(job), job.point.vector
         shown = np.union1d(np.linspace(0, job.predictor.knots[-1], 257), observations.times)
-        path = structure.unpack(job.predictor.spline(shown) @ job.curves(vector).mean(1))
+        path = structure.unpack(CubicSpline(job.predictor.knots, job.curves(vector).mean(1))(shown))
     for message in verdict.warnings:
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return Calibration(

@@ -18,15 +18,18 @@ from jaxmc._problem.budget import Budget
 from jaxmc._problem.engine import Engine, Report
 from jaxmc._problem.problem import Problem
 
-_MOST_SOLVES, _MOST_TRIALS, _MOST_EFFORT = 16, 100, 64
+_MOST_SOLVES, _MOST_TRIALS, _MOST_RESCALINGS, _MOST_EFFORT = 16, 100, 8, 64
 """These only end a fit that gets nowhere. At the greatest effort a surrogate costs about a whole solve."""
 _NO_TOLERANCE = 1e30
 _DIFFERENCE, _WIDE_DIFFERENCE = 0.025, 0.1
 """Difference steps, over a parameter's scale. Coupled paths part at walls and jumps, which need the wider."""
 _CURVE_RTOL = 0.02
 """Whatever the parameters need, the observed curves are right to this share of their size, for the plot."""
-_NEAR_ZERO = 0.1
-"""A parameter's scale is at least this share of its typical value, so that zero can be crossed and fitted."""
+_NEAR_ZERO, _FAR_FROM_ZERO = 0.1, 2.0
+"""Limits on a parameter's scale, over the change in it that moves the curves by their range. The lower lets
+zero be crossed and fitted. At the upper, a difference step moves the curves by 5% of their range."""
+_LEAST_ROUNDINGS = 16
+"""A parameter's difference step and tolerance are at least this many times its rounding error."""
 _SURROGATE_ERROR = 1 / 24
 """The share of a move that is counted as its error, since the surrogate's slopes have coarser time steps."""
 _SHORT_STEP = 0.05
@@ -62,8 +65,10 @@ class Fit:
         self.budget, self._progress, self._effort = budget, (0.0, "compiling"), 1
         self.predictor = Predictor(problem, engine, parameters, data, lambda *_: report(*self._progress))
         self._floor = _NEAR_ZERO * np.where(parameters.start != 0, np.abs(parameters.start), 1.0)
+        self._cap = np.inf * self._floor
         self._curve_tol = np.full(problem.equation.traits.observed.size, _NO_TOLERANCE)
         self.has_jumps = not all(event.differentiable for event in problem.equation.events)
+        self._difference = _WIDE_DIFFERENCE if self.has_jumps else _DIFFERENCE
         self.losses: list[float] = []
 
     def curves(self, vector: np.ndarray) -> np.ndarray:
@@ -76,15 +81,27 @@ class Fit:
         def residuals(at: np.ndarray) -> np.ndarray:
             return self._factors * (self.predictor.observed(self.curves(at)) - self.data.values)
 
-        scale, own = np.maximum(np.abs(vector), self._floor), residuals(vector)
-        difference = _WIDE_DIFFERENCE if self.has_jumps else _DIFFERENCE
-        low, high = map(np.diag, self.parameters.within(vector, difference * scale, difference * scale))
-        slopes = [
-            (residuals(vector + up) - residuals(vector + down)) / (up - down).sum()
-            for down, up in zip(low, high, strict=True)
-        ]
-        jacobians = np.stack(slopes, -1) * scale
-        return Linearisation(vector, scale, own, jacobians, difference, self.parameters, self.data)
+        scale, own = self._scale(vector), residuals(vector)
+        step = self._difference * scale
+        low, high = self.parameters.within(vector, step, step)
+        below, above = (
+            np.stack([residuals(vector + one) for one in np.diag(end)], -1) for end in (low, high)
+        )
+        changes = np.linalg.norm([(side - own[..., None]).mean(0) for side in (below, above)], axis=1)
+        jacobians, effects = (above - below) / (high - low) * scale, changes.max(0) / np.maximum(high, -low)
+        return Linearisation(
+            vector, scale, own, jacobians, self._difference, effects, self.parameters, self.data
+        )
+
+    def _scale(self, vector: np.ndarray) -> np.ndarray:
+        """The unit of each parameter's steps and tolerance: its value, or less if its effect is large.
+
+        So a parameter far from its origin, such as a temperature in kelvin, is resolved like any other.
+        """
+        resolved = _LEAST_ROUNDINGS * np.finfo(float_type()).eps / min(self.tol, self._difference)
+        return np.maximum(
+            np.abs(vector).clip(max=np.maximum(self._cap, resolved * np.abs(vector))), self._floor
+        )
 
     def _recentred(self, vector: np.ndarray) -> Linearisation:
         """The linearisation where the latest solve was, with the correction and the scales that it gives."""
@@ -93,15 +110,21 @@ class Fit:
         self._factors = 1 / sizes if self.data.root_weights is None else self.data.root_weights
         self.magnitudes = self._factors * sizes
         self.residual_errors = self._factors * np.abs(self.predictor.observed(self.solved.curve_errors))
-        reached = np.maximum(sizes, np.abs(self.predictor.observed(self.solved.curves)))
+        predicted = self.predictor.observed(self.solved.curves)
+        reached = np.maximum(sizes, np.abs(predicted))
         self._curve_tol[self.data.columns] = _CURVE_RTOL * self.data.sizes(spread, reached)
-        for _ in range(4):
-            # A parameter's typical value is its start, unless far less would change the curves wholly.
+        # The range of the curves and the data does not depend on their origin, as their size does.
+        ranges = np.maximum(np.ptp(self.solved.curves, axis=0), spread)[self.data.columns]
+        extent = np.linalg.norm(self._factors * np.maximum(ranges, np.abs(predicted - self.data.values)))
+        finite_within = np.inf * self._floor
+        for _ in range(_MOST_RESCALINGS):
             point = self._linearised(vector)
-            slopes = np.linalg.norm(point.jacobians.mean(0), axis=0) / point.scale
-            typical = np.where(np.isfinite(slopes), np.linalg.norm(self._factors * reached) / slopes, 0)
+            finite_within = np.where(np.isfinite(point.effects), finite_within, point.scale / 100)
+            # This change in a parameter would move the curves by their whole range.
+            typical = np.fmin((extent or np.linalg.norm(self.magnitudes)) / point.effects, finite_within)
             self._floor = np.clip(_NEAR_ZERO * typical, self._floor / 100, self._floor)
-            if point.finite and (point.scale <= 2 * np.maximum(np.abs(vector), self._floor)).all():
+            self._cap = np.maximum(_FAR_FROM_ZERO * typical, point.scale / 100)
+            if point.finite and (point.scale <= 2 * self._scale(vector)).all():
                 break
         if not point.finite:
             raise SolveError(
@@ -120,8 +143,9 @@ class Fit:
             if self.late or radius < self.tol / 100 or point.is_minimum(self.tol, self.magnitudes):
                 break
             # A parameter changes sign only once it is near zero.
-            inward = np.where(np.abs(point.vector) > self._floor, min(radius, 0.7), radius)
-            down, up = (np.where(side * point.vector > 0, inward, radius) * point.scale for side in (1, -1))
+            reach, distance = radius * point.scale, np.abs(point.vector)
+            inward = np.where(distance > self._floor, np.minimum(reach, 0.7 * distance), reach)
+            down, up = (np.where(side * point.vector > 0, inward, reach) for side in (1, -1))
             low, high = (end / point.scale for end in self.parameters.within(point.vector, down, up))
             step = self._stepper(point.gradient, point.root, low, high)
             if not (expected := -point.gradient @ step - np.sum((point.root @ step) ** 2) / 2) > 0:
@@ -139,10 +163,12 @@ class Fit:
 
     def run(self) -> None:
         """Solve and descend in turn, until the numerical error of the minimum is within its target."""
-        centre, stalls = self.parameters.start, 0
+        centre, stalls, too_few_knots = self.parameters.start, 0, False
         response = np.zeros((len(centre), len(self.data.values)))
         allowed = np.full(len(centre), _NO_TOLERANCE)
         for _ in range(_MOST_SOLVES):
+            if too_few_knots:
+                self.predictor.refine()
             # A solve leaves some of the time for the descent after it.
             budget = Budget(self.budget.hardware, max(0.7 * self.budget.seconds_left, 1e-9))
             self.solved = self.predictor.solved(centre, response, allowed, self._curve_tol, budget)
@@ -153,14 +179,16 @@ class Fit:
             move, self.target = np.abs(point.vector - centre), point.target(self.tol) * point.scale
             sampling, left = point.sampling_error * point.scale, point.newton_step * point.scale
             solver = self.solved.parameter_errors, unmeasured @ self.residual_errors
-            self.errors = np.linalg.norm([*solver, sampling, _SURROGATE_ERROR * move, left], axis=0)
+            thinning = np.abs(response) @ self.predictor.interpolation_errors(self.solved.curves)
+            self.errors = np.linalg.norm([*solver, sampling, _SURROGATE_ERROR * move, left, thinning], axis=0)
             self.at_minimum = point.is_minimum(self.tol, self.magnitudes)
             self.inconclusive = point.is_inconclusive(self.magnitudes)
             stalls = 0 if self.at_minimum else stalls + 1
             # The solver has 0.9 of the target. In quadrature that leaves 0.4 for the surrogate's sampling
-            # error, or a third for the error of a move.
+            # error, or a third for the error of a move or of interpolation.
             noisy = self.inconclusive or (sampling > 0.4 * self.target).any()
             near = (_SURROGATE_ERROR * move <= self.target / 3).all()
+            too_few_knots = (thinning > self.target / 3).any()
             grows = (noisy or not self.at_minimum) and self._effort < _MOST_EFFORT
             done = self.at_minimum and (self.errors <= self.target).all() and asked.any() == response.any()
             stuck = stalls > 2 or self.solved.shortfall or self.late

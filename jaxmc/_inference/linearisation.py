@@ -8,9 +8,8 @@ import numpy as np
 from jaxmc._inference.observations import Observations
 from jaxmc._inference.optimisers import box_minimum
 from jaxmc._inference.parameters import Parameters
+from jaxmc._problem.policy import SIGNIFICANT
 
-_SIGNIFICANT = 4.0**2
-"""A squared signal counts if it is this many times the variance of its estimate."""
 _NO_EFFECT = 1e-4
 """A parameter has no effect if doubling it moves the values by less than this share, which no data show."""
 _SHARE_OF_DATA_ERROR = 0.2
@@ -27,6 +26,7 @@ class Linearisation:
     """Weighted residuals r by replicate and observation, and their derivatives J, by parameter too.
 
     Changes of a parameter are in units of its `scale`. So is `difference`, the step that J was taken with.
+    `effects` is the norm of the change in r over the steeper side of that step, for a unit of each parameter.
     """
 
     vector: np.ndarray
@@ -34,6 +34,7 @@ class Linearisation:
     residuals: np.ndarray
     jacobians: np.ndarray
     difference: float
+    effects: np.ndarray
     parameters: Parameters
     data: Observations
 
@@ -67,12 +68,12 @@ class Linearisation:
         error = unit @ noise @ unit + (self.difference**2 / 4) ** 2 * np.eye(len(unit))
         whiten = unit @ np.linalg.inv(np.linalg.cholesky(error)).T
         _, ratios, directions = np.linalg.svd(np.linalg.qr(mean @ whiten).R)
-        return np.linalg.qr(whiten @ directions[(ratios**2 > _SIGNIFICANT).sum() :].T).Q
+        return np.linalg.qr(whiten @ directions[(ratios > SIGNIFICANT).sum() :].T).Q
 
     def is_inconclusive(self, magnitudes: np.ndarray) -> bool:
         """Whether sampling noise, and not the model, could be why some direction is unidentified."""
         noise = np.trace(self.null_space.T @ self._jacobian_noise @ self.null_space)
-        return bool(_SIGNIFICANT * noise > np.sum((_NO_EFFECT * magnitudes) ** 2))
+        return bool(SIGNIFICANT**2 * noise > np.sum((_NO_EFFECT * magnitudes) ** 2))
 
     def _identified(self, changes: np.ndarray) -> np.ndarray:
         return changes - changes @ self.null_space @ self.null_space.T

@@ -7,6 +7,7 @@ from scipy.special import chdtrc
 
 from jaxmc._inference.fit import Fit
 from jaxmc._jax.tracing.function import functions_in
+from jaxmc._problem.policy import SIGNIFICANT
 
 _NULL_SHARE = 0.05
 """A parameter is not identified if it has more than this share in the null space. Less may be noise."""
@@ -80,7 +81,7 @@ def _residual_trend(fit: Fit) -> float:
         basis = np.linalg.qr(np.vander(times - times.mean(), terms)).Q
         trends = draws[:, own] @ basis @ basis.T
         left += np.sum((draws[:, own] - trends) ** 2, 1) / np.sum(draws**2, 1)
-        beyond = np.maximum(np.abs(trends[0]) - 3 * fit.residual_errors[own], 0)
+        beyond = np.maximum(np.abs(trends[0]) - SIGNIFICANT * fit.residual_errors[own], 0)
         miss = max(miss, float(np.linalg.norm(beyond) / np.linalg.norm(fit.magnitudes[own])))
     return miss if np.mean(left[1:] <= 1.001 * left[0]) < _TEST_LEVEL else 0.0
 
@@ -93,8 +94,8 @@ def _misfit(fit: Fit) -> str:
         miss = _residual_trend(fit)
         message = f"The model misses the data by {miss:.0%}, too smoothly for noise. {doubt}"
         return message if miss > _LEAST_MISS else ""
-    # Numerical errors are correlated over time, so they get generous room.
-    chi_square = np.sum(point.residuals.mean(0) ** 2 / (1 + 9 * fit.residual_errors**2))
+    # Numerical errors are correlated over time, so they get room for a significant miss.
+    chi_square = np.sum(point.residuals.mean(0) ** 2 / (1 + (SIGNIFICANT * fit.residual_errors) ** 2))
     return bool(chdtrc(freedom, chi_square) < 1e-5) * (
         f"The model misses the data by more than their errors allow: chi-squared is {point.loss:.4g} on "
         f"{freedom} degrees of freedom. The errors may be too small. {doubt}"
@@ -111,7 +112,7 @@ def judge(fit: Fit) -> Verdict:
     # Far from the minimum, a model can miss the data, or not feel a parameter that they determine well.
     if fit.at_minimum:
         failures += [_identifiability(fit, unidentified) * ("stood out" not in failures[0]), _misfit(fit)]
-        largest = np.maximum(point.scale, np.abs(fit.parameters.start))
+        largest = np.abs([point.scale, point.vector, fit.parameters.start]).max(0)
         if (vague := ~unidentified & point.free & (errors > largest)).any():
             doubts.append(
                 f"The data barely identify {_listed(fit, vague)}: the standard error is larger than both the "

@@ -116,6 +116,7 @@ def test_swapped_columns_without_errors_are_not_converged_but_noise_as_large_is(
     assert_recovers(fitted(times, noisy, jaxmc.models.linear(), fit="sigma"), {"sigma": 0.5})
 
 
+@pytest.mark.slow
 def test_fits_more_times_than_a_run_records():
     times = np.linspace(0, 2, 5000)
     fit = fitted(times, moments(times, **TRUTH), jaxmc.models.linear(b=0.25), fit="b", tol=0.02)
