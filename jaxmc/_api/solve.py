@@ -68,7 +68,8 @@ def solve(
         times: increasing times at which to hold the path to the tolerance. The model runs to the last.
         scheme: "euler", "second-order" or "auto".
         method: "iterated-mlmc", "particles", "picard", "picard-growing", "coupled-mlmc" or "auto".
-        sampler: "random", "sobol", "sorted" (for a scalar state) or "auto".
+        sampler: "random", "sobol", "sobol-tails" (for rare starts and jumps), "sorted" (for a scalar
+            state) or "auto".
         extrapolate: whether to use Richardson extrapolation where the measured order supports it.
         grid: whether to sum `Tail` and `Kernel` at linear cost, on a grid or through landmarks. False
             forces the direct sum over pairs.

@@ -8,7 +8,7 @@ import jax
 from jaxtyping import Array
 
 from jaxmc._jax.tracing.digest import digest
-from jaxmc._jax.tracing.function import Function
+from jaxmc._jax.tracing.function import Function, functions_in
 from jaxmc._jax.tracing.params import Params
 from jaxmc._jax.tracing.part import Part
 from jaxmc._jax.tracing.structure import MeanFieldForm, Structure
@@ -65,6 +65,16 @@ class Equation(Part):
         *("drift", "diffusion", "common_diffusion", "initial", "horizon", "params"),
         *("interactions", "events", "observable", "statistic", "guess"),
     )
+
+    @property
+    def has_rare_starts(self) -> bool:
+        """Whether a small share of the initial law may matter.
+
+        It may be unlike the rest, or a threshold in an interaction or an event may single it out.
+        """
+        averaged = functions_in([one.averaged for one in self.interactions])
+        singled = any(one.rough("x", "y") for one in (*averaged, *functions_in(self.events)))
+        return self.initial.has_rare_parts or (singled and self.initial.dimensions > 0)
 
     def with_series(self) -> "Equation":
         """The same equation with sin and cos as series, which are faster on a CPU."""

@@ -4,11 +4,12 @@ import abc
 import dataclasses
 import functools
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmc._errors import ModelError
@@ -16,6 +17,7 @@ from jaxmc._jax.tracing.part import Part
 from jaxmc._jax.tracing.tracer import Tracer
 from jaxmc._jax.tracing.values import finite_array, is_traced, working
 from jaxmc._model.distributions import REACH, Distribution, is_distribution
+from jaxmc._model.importance import favoured, favoured_atoms
 
 # A least-squares fit of √2 erf⁻¹(u) / u in powers of √(2 - log(1 - u²)) - 2.5, good to 2e-7.
 _NORMAL_SERIES = (
@@ -23,6 +25,8 @@ _NORMAL_SERIES = (
     *(4.48907636e-3, -0.0270171584, 8.76152732e-3, 6.91215843e-3, -4.96970501e-3),
     *(-8.42697515e-4, 1.4507124e-3, -1.21643182e-4, -1.91839208e-4, 4.72912984e-5),
 )
+_FEW_ROWS = 128
+"""The smallest system holds each of so many rows."""
 
 
 def standard_normal(uniform: Array) -> Array:
@@ -38,6 +42,21 @@ def standard_normal(uniform: Array) -> Array:
         pairs = [low + high * power for low, high in zip(terms[::2], terms[1::2], strict=False)]
         terms, power = pairs + terms[2 * len(pairs) :], power * power
     return uniform * terms[0]
+
+
+class Tails(NamedTuple):
+    """The uniform numbers side × (1 - beyond), in a form that keeps the digits of a small `beyond`."""
+
+    side: Array
+    beyond: Array
+
+    @property
+    def uniform(self) -> Array:
+        return self.side * (1 - jnp.maximum(self.beyond, jnp.finfo(self.beyond.dtype).epsneg))
+
+    @property
+    def normal(self) -> Array:
+        return -self.side * ndtri(self.beyond / 2)
 
 
 class Initial(Part, abc.ABC):
@@ -58,6 +77,16 @@ class Initial(Part, abc.ABC):
         """Whether a draw takes a key."""
         return False
 
+    @property
+    def has_rare_parts(self) -> bool:
+        """Whether a small share of the law may be unlike the rest, or far from it."""
+        return False
+
+    @property
+    def hides_rare_parts(self) -> bool:
+        """Whether `draw_favoured` may miss such a share, since it does not know where that lies."""
+        return False
+
     def frozen(self, tracer: Tracer) -> "Initial":
         """The law with its functions traced, and its numbers in the working precision."""
         return jax.tree.map(working, self)
@@ -65,6 +94,14 @@ class Initial(Part, abc.ABC):
     @abc.abstractmethod
     def draw(self, uniform: Float[Array, " dimensions"], key: Array | None, params: list[Array]) -> Array:
         """One state, from numbers that are uniform on (-1, 1)."""
+
+    def draw_favoured(self, uniform: Array, key: Array | None, params: list[Array]) -> tuple[Array, Array]:
+        """One state, drawn so as to favour the rare ones, and the mass that makes up for that."""
+        beyond, masses = favoured(1 - jnp.abs(uniform), max(self.dimensions, 1))
+        return self._in_tails(Tails(jnp.sign(uniform), beyond), key, params), masses.prod()
+
+    def _in_tails(self, tails: Tails, key: Array | None, params: list[Array]) -> Array:
+        return self.draw(tails.uniform, key, params)
 
 
 def _broadcast(law: Initial, *names: str) -> None:
@@ -139,6 +176,9 @@ class Normal(Initial):
     def draw(self, uniform: Array, key: Array | None, params: list[Array]) -> Array:
         return self.mean + self.std * standard_normal(uniform).reshape(self.shape)
 
+    def _in_tails(self, tails: Tails, key: Array | None, params: list[Array]) -> Array:
+        return self.mean + self.std * tails.normal.reshape(self.shape)
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Correlated(Initial):
@@ -176,6 +216,10 @@ class Uniform(Initial):
     def draw(self, uniform: Array, key: Array | None, params: list[Array]) -> Array:
         return self.low + (self.high - self.low) * (uniform.reshape(self.shape) + 1) / 2
 
+    def _in_tails(self, tails: Tails, key: Array | None, params: list[Array]) -> Array:
+        inwards = (self.high - self.low) * tails.beyond.reshape(self.shape) / 2
+        return jnp.where(tails.side.reshape(self.shape) < 0, self.low + inwards, self.high - inwards)
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Samples(Initial):
@@ -201,6 +245,14 @@ class Samples(Initial):
     @property
     def dimensions(self) -> int:
         return 1
+
+    @property
+    def has_rare_parts(self) -> bool:
+        return len(self.array) > _FEW_ROWS
+
+    @property
+    def hides_rare_parts(self) -> bool:
+        return self.has_rare_parts
 
     def draw(self, uniform: Array, key: Array | None, params: list[Array]) -> Array:
         row = ((uniform[0] + 1) / 2 * len(self.array)).astype(jnp.int32)
@@ -247,6 +299,10 @@ class Drawn(Initial):
     def needs_key(self) -> bool:
         return True
 
+    @property
+    def hides_rare_parts(self) -> bool:
+        return True
+
     def frozen(self, tracer: Tracer) -> Initial:
         return Drawn(tracer(self.function, "initial", "key", "p"))
 
@@ -281,12 +337,24 @@ class Transformed(Initial):
     def needs_key(self) -> bool:
         return self.law.needs_key
 
+    @property
+    def has_rare_parts(self) -> bool:
+        return self.dimensions > 0
+
+    @property
+    def hides_rare_parts(self) -> bool:
+        return self.law.hides_rare_parts or (self.has_rare_parts and self.f.rough("z"))
+
     def frozen(self, tracer: Tracer) -> Initial:
         law = self.law.frozen(tracer)
         return self.replace(law=law, f=tracer(self.f, "The function in Transformed", "z", "p", z=law.shape))
 
     def draw(self, uniform: Array, key: Array | None, params: list[Array]) -> Array:
         return self.f(self.law.draw(uniform, key, params), params)
+
+    def draw_favoured(self, uniform: Array, key: Array | None, params: list[Array]) -> tuple[Array, Array]:
+        z, mass = self.law.draw_favoured(uniform, key, params)
+        return self.f(z, params), mass
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -299,12 +367,31 @@ class _Tabulated(Initial):
 
     values: Any
     thresholds: Any = None
+    favoured: Any = None
+    """Once a discrete law is frozen, the thresholds and masses of `draw_favoured`."""
 
-    leaves: ClassVar = ("values", "thresholds")
+    leaves: ClassVar = ("values", "thresholds", "favoured")
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.values.shape[:-1]
+
+    @property
+    def has_rare_parts(self) -> bool:
+        return True
+
+    def frozen(self, tracer: Tracer) -> Initial:
+        atoms = None if self.thresholds is None else favoured_atoms(self.thresholds)
+        return jax.tree.map(working, self.replace(favoured=atoms))
+
+    def draw_favoured(self, uniform: Array, key: Array | None, params: list[Array]) -> tuple[Array, Array]:
+        if self.favoured is None:
+            return super().draw_favoured(uniform, key, params)
+        thresholds, masses = self.favoured
+        state, mass = (
+            _Tabulated(one, thresholds).draw(uniform, key, params) for one in (self.values, masses)
+        )
+        return state, mass.prod()
 
     def draw(self, uniform: Array, key: Array | None, params: list[Array]) -> Array:
         def quantile(u: Array, values: Array, thresholds: Array | None) -> Array:

@@ -18,7 +18,7 @@ HALF = 0.5
 """As `extrapolation`."""
 ITERATED = ("iterated-mlmc", "picard", "picard-growing")
 MULTILEVEL = ("iterated-mlmc", "coupled-mlmc")
-SAMPLERS = ("random", "sobol", "sorted")
+SAMPLERS = ("random", "sobol", "sobol-tails", "sorted")
 SCHEMES = ("euler", "second-order")
 
 _MOST_PARTICLES = 2**30
@@ -66,7 +66,8 @@ class Plan:
         relaxation: 1 is the paper's plain iteration, whose answer is the last iteration's. Below 1,
             each new measure is blended into the old with this share, and the later half of the
             iterations is averaged.
-        sampler: "random", "sobol", or for a scalar state "sorted".
+        sampler: "random", "sobol", "sobol-tails", which gives rare starts and jumps more particles of less
+            mass, or for a scalar state "sorted".
         scheme: "euler" or "second-order".
         extrapolation: how many orders of time-step bias to remove, with as many coarser runs. 0.5 removes
             a term of order ½, which a jump in the noise leaves.

@@ -88,6 +88,9 @@ ITERATION_GROWTH, ITERATION_GAIN = 1.4, 16.0
 each of which at best halves the error under relaxation, which gives the second. Cost only."""
 GRID_MISFIT = 0.1
 """A first grid must be this close to the direct sum, relatively. Further off, two grids may both miss."""
+UNSEEN_MISFIT, MISFIT_OVER_CHANGE = 0.005, 2.0
+"""A misfit above the first must also show in the change to a coarser grid, which it may exceed by the second
+factor. Where the kernel jumps, their squares are both proportional to the cell width, and about equal."""
 
 # Signs that the steps do not resolve the equation
 
@@ -124,6 +127,31 @@ GATHERS_FURTHER = 1.25
 """A concentration that grows by this factor with four times the steps was scattered by the steps (trial)."""
 WATCHED_STEPS, WATCHED_PARTICLES, WATCHED_NODE_STEPS = 4096, 4096, 2**23
 """The finest runs, of some seconds each, that look at gathered mass before it is reported as singular."""
+
+# Signs that the systems are too small, or a grid too coarse, for something small in the law
+
+SURELY = 4.0
+"""A sign that may end in an infinite error must exceed chance by this factor: in standard errors, which
+Student's t does once in 1,700, or in a variance of 16 systems, which χ² does less than once in 100,000."""
+SURVEYED_STARTS = 2**22
+"""Numbers drawn in search of a rare part of the initial law. They miss one of 1e-6 once in 66."""
+FEWEST_OF_A_PART = 8
+"""Particles of a rare part in a system. Each half then lacks it once in 55, which shows as their bias."""
+SLIGHT_SHARE = 0.1
+"""A rare part that adds less than this share of the tolerance to the observable is left alone."""
+SCATTERED, SCATTER_OF_ROUNDING = 0.05, 256
+"""Systems end in different laws if a distribution function varies by the first between them, which is three
+times what 1,024 independent particles give, and over more than the second number of roundings."""
+MOST_ON_SUSPICION = 2**32
+"""Particle steps, about half a minute, in one stage whose only purpose is to outgrow such a sign."""
+FEWEST_IN_A_CLUSTER, DETACHED, MOST_CLUSTERS = 8, 2.0, 16
+"""So many states outside a grid are a cluster if their median distance is so many median deviations.
+An exponential tail has 1.44, and heavier ones less. A grid is moved to cover at most so many clusters."""
+UNSEEN_DETAIL = 1e-3
+"""Structure within cells counts from this share of m's mean square, and only if it exceeds that between one
+cell and four. A jump in the law or in f gives a third of the latter, and a smooth law far less."""
+MOST_OF_DETAIL = 0.75
+"""The next grid has cells as narrow as the windows that show this share of that structure. Cost only."""
 
 # The long run
 

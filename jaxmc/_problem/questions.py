@@ -70,6 +70,10 @@ class Question(abc.ABC):
         """Which records make the path, of a run with these knots that recorded this many intervals."""
         return slice(recorded + 1)
 
+    def shrunk(self, share: float) -> "Question":
+        """The same question about a horizon that is this share of the present one."""
+        return self
+
     @abc.abstractmethod
     def held(self, paths: Paths) -> Paths:
         """The values that are held to the tolerance, by time, group and entry."""
@@ -137,6 +141,9 @@ class Times(Question):
         if recorded == self.records:
             return slice(recorded + 1)
         return np.searchsorted((knots[1:] + knots[:-1].astype(float)) / 2, self.nodes)
+
+    def shrunk(self, share: float) -> Question:
+        return Times(self.times * share)
 
     def held(self, paths: Paths) -> Paths:
         return paths[np.searchsorted(self.nodes, self.times)]

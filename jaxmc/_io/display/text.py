@@ -65,7 +65,12 @@ def _values(solution: SolutionRecord, most: int) -> list[str]:
 
 
 def _method(plan: Plan) -> str:
-    noise = {"sobol": "Sobol points", "random": "pseudo-random noise", "sorted": "sorted noise"}[plan.sampler]
+    noise = {
+        "sobol": "Sobol points",
+        "random": "pseudo-random noise",
+        "sorted": "sorted noise",
+        "sobol-tails": "Sobol points with weighted tails",
+    }[plan.sampler]
     parts = [plan.method, noise] + ["second-order steps"] * (plan.scheme != "euler")
     parts += [f"{plan.iterations} iterations"] * (plan.method in ITERATED)
     parts += [f"extrapolation of order {plan.extrapolation}"] * bool(plan.extrapolation)

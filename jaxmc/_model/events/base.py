@@ -69,6 +69,8 @@ class Event(Part, abc.ABC):
     """Whether `Flux` counts it."""
     differentiable: ClassVar[bool] = False
     """Whether a path's derivative in the parameters averages to the derivative of the law."""
+    may_be_rare: ClassVar[bool] = False
+    """Whether `hastened` favours it."""
     hazard: ClassVar[str] = ""
     """A phrase for error messages, on how it can make a run non-finite however short the steps are."""
 
@@ -88,6 +90,10 @@ class Event(Part, abc.ABC):
     def begin(self, x: Array, uniform: Float[Array, " clocks"]) -> tuple[Array, Mark]:
         """The particle's first state, moved inside a wall if need be, and its first mark."""
         return x, ()
+
+    def hastened(self, mark: Mark, among: int) -> tuple[Mark, Array]:
+        """A first mark under which it tends to come early, and the mass that makes up for that."""
+        return mark, jnp.ones((), float)
 
     @abc.abstractmethod
     def apply(self, move: Move, mark: Mark, key: ParticleKey) -> tuple[Move, Mark]:

@@ -13,6 +13,7 @@ from jaxtyping import Array
 from jaxmc._errors import ModelError
 from jaxmc._jax.tracing.tracer import Tracer
 from jaxmc._model.events.base import Event, Mark, Move, ParticleKey
+from jaxmc._model.importance import favoured
 
 _ROUNDING = 1e-6
 """An expected count that is negative by less than this is put down to rounding."""
@@ -31,6 +32,7 @@ class Jumps(Event):
 
     leaves = ("rate", "size")
     turn = 0
+    may_be_rare = True
     hazard = "the rate of Jumps is negative"
 
     def frozen(self, tracer: Tracer) -> Self:
@@ -67,6 +69,11 @@ class Jumps(Event):
 
     def begin(self, x: Array, uniform: Array) -> tuple[Array, Mark]:
         return x, (-jnp.log(uniform[0]), jnp.zeros((), jnp.int32))
+
+    def hastened(self, mark: Mark, among: int) -> tuple[Mark, Array]:
+        """Some clocks are very short, so that a small system feels even a very low rate."""
+        chance, mass = favoured(-jnp.expm1(-mark[0]), among)
+        return (-jnp.log1p(-chance), *mark[1:]), mass
 
     def expected_count(self, move: Move) -> Array:
         """h times the rate. A negative rate gives NaN, so the run fails and the solver names the cause."""

@@ -8,10 +8,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxmc._jax.devices.hardware import Hardware
+from jaxmc._jax.tracing.function import Function
 from jaxmc._jax.tracing.part import Part
 from jaxmc._jax.tracing.tracer import Tracer
+from jaxmc._model.interactions.detail import Detail, Sampled
 from jaxmc._model.interactions.grid import Grid
-from jaxmc._model.interactions.summary import Summary
+from jaxmc._model.interactions.summary import Summary, accumulate, empty_sum
 
 Prepared: TypeAlias = PyTree[Array]
 """A summary, ready to be evaluated."""
@@ -76,6 +78,8 @@ class Interaction(Part, abc.ABC):
     """Whether that sum has no bias of its own. If it has, it serves only to find where a grid must lie."""
     checks_grid: ClassVar[bool] = False
     """Whether to compare a grid with that sum. Two grids that both miss a narrow kernel would agree."""
+    has_edges: ClassVar[bool] = False
+    """Whether its grid covers little more than the clouds that it was fitted to."""
     needs_losses: ClassVar[bool] = False
     needs_probability: ClassVar[bool] = False
     """Whether m has no meaning for a signed measure."""
@@ -99,6 +103,11 @@ class Interaction(Part, abc.ABC):
         """Whether m can have a jump or a kink even though the law is smooth."""
         return False
 
+    @property
+    def averaged(self) -> Function | None:
+        """The function of (y, p) whose mean over the law, or over a part of it, is m; if there is one."""
+        return None
+
     @abc.abstractmethod
     def operator(self, setting: Setting) -> Operator:
         """How to summarise a cloud and evaluate the summary."""
@@ -110,6 +119,14 @@ class Interaction(Part, abc.ABC):
     def fitted(self, grid: Grid, clouds: Float[np.ndarray, "times n d"], horizon: float) -> Grid:
         """The grid with what this interaction adds to it, fitted to a pilot run's clouds at even times."""
         return grid
+
+    def detail(self, sample: Sampled, setting: Setting) -> Detail:
+        """What a cloud at the horizon shows of m's structure within the grid's cells. See `detail.py`."""
+        return np.zeros((0, 0))
+
+    def ignores_detail(self, setting: Setting) -> bool:
+        """Whether m is smooth across a cell after all, however the mass lies within it."""
+        return False
 
     def blame(self, states: np.ndarray, params: list[Array]) -> str:
         """A message, if this interaction is singular at these states so that no time step resolves it."""
@@ -137,6 +154,11 @@ class Operators:
 
     def prepare(self, summaries: list[Summary], t: Array) -> list[Prepared]:
         return [one.prepare(summary, t) for one, summary in zip(self._all, summaries, strict=True)]
+
+    def of_cloud(self, cloud: Cloud) -> list[Prepared]:
+        """The prepared summaries of one block that stands for the whole law."""
+        summaries = self.summarise(cloud._replace(masses=cloud.masses / cloud.masses.sum()))
+        return self.prepare(accumulate(empty_sum(summaries, 1), summaries, 0), cloud.t)
 
     def deal(
         self, field: list[Prepared], block: Array, bits: Array

@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxmc._jax.tracing.function import Function
 from jaxmc._jax.tracing.tracer import Tracer
 from jaxmc._jax.tracing.values import chosen_component
 from jaxmc._model.interactions.base import Setting
-from jaxmc._model.interactions.local import Local, Mesh, sharpening
+from jaxmc._model.interactions.detail import Detail, Sampled, of_regression
+from jaxmc._model.interactions.local import LINE_CELLS, Local, Mesh, sharpening
 from jaxmc._model.interactions.moments import OfFunction
 
 _EMPTY = 1e-12
@@ -45,6 +47,17 @@ class Conditional(Local, OfFunction):
     @property
     def components(self) -> tuple[int, ...]:
         return (self.given,)
+
+    @property
+    def averaged(self) -> Function:
+        return self.function
+
+    def grid_cells(self, state: tuple[int, ...]) -> tuple[int, ...]:
+        """More than a density has, since a mean over few particles need not be noisy."""
+        return (*LINE_CELLS, 8192, 32768)
+
+    def detail(self, sample: Sampled, setting: Setting) -> Detail:
+        return of_regression(self.places(sample.states, setting)[0], sample.masses, sample.values)
 
     def carried(self, states: Array, masses: Array, setting: Setting) -> Array:
         values = jax.vmap(self.function, (-1, None), -1)(states, setting.params).reshape(-1, len(masses))

@@ -15,7 +15,7 @@ from jaxmc._errors import ModelError
 from jaxmc._jax.devices.hardware import Hardware
 from jaxmc._jax.tracing.tracer import Tracer
 from jaxmc._jax.tracing.values import chosen_component
-from jaxmc._model.interactions.base import Singularity
+from jaxmc._model.interactions.base import Setting, Singularity
 from jaxmc._model.interactions.local import Local, Mesh, Ring
 from jaxmc._model.interactions.moments import OfFunction
 
@@ -31,6 +31,9 @@ class _Segment(NamedTuple):
     step: Array
     reach: Array
     cells: int
+
+    def in_cells(self, x: np.ndarray) -> np.ndarray:
+        return x / float(self.step)
 
     def within(self, x: Array) -> Array:
         return jnp.clip(x - self.centre, -self.reach, self.reach)
@@ -109,6 +112,7 @@ class Convolution(Local, OfFunction):
     component: int | tuple[int, ...] | None = None
 
     leaves = ("k",)
+    has_edges = True
     singularity = Singularity(
         "grid",
         "The law collapses: by t = {t:.3g}, {share:.0%} of the mass has gathered at one point, as far as the "
@@ -151,6 +155,16 @@ class Convolution(Local, OfFunction):
     def _kernel(self, mesh: Mesh, *z: Array) -> Array:
         shape = self.function.program.arguments[0].shape
         return self.function(jnp.stack(z).reshape(shape), mesh.setting.params).reshape(-1)
+
+    def ignores_detail(self, setting: Setting) -> bool:
+        """Whether k changes no more within a cell of 0 than over the next few."""
+        mesh = self.last_mesh(setting)
+        steps = [float(axis.step) for axis in self.axes(mesh)]
+        inner, middle, outer = (
+            np.asarray(self._kernel(mesh, *(jnp.asarray(share * step) for step in steps)))
+            for share in (1 / 256, 1 / 2, 4)
+        )
+        return bool(np.abs(inner - middle).max() <= np.abs(middle - outer).max())
 
     def _means(self, mesh: Mesh) -> Float[Array, "entries ..."]:
         """The kernel's local mean at each difference of two nodes, with 0 in the middle."""

@@ -72,6 +72,14 @@ def frame_at(grid: Grid, t: Array) -> Frame:
     )
 
 
+def last_frame(grid: Grid) -> Frame:
+    """The frame at the end of the track, on the host."""
+    assert grid.track is not None
+    centre, scale, mean, radius = np.reshape(grid.track[-1][1:], (4, -1))
+    scale, radius = (np.where(width > 0, width, grid.scale) for width in (scale, radius))
+    return Frame(centre, scale, mean, radius)
+
+
 def frame_of(states: Float[Array, "d n"], masses: Float[Array, " n"]) -> Frame:
     """A cloud's own frame, from moments, which need no sort. A point has a width of 1."""
     states, shares = jax.lax.stop_gradient((states, jnp.abs(masses)[None] / jnp.abs(masses).sum()))

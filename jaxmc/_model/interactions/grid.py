@@ -121,6 +121,9 @@ class AxisLike(Protocol):
     def locate(self, x: Array, hardware: Hardware) -> tuple[Int[Array, "..."], Float[Array, "..."]]:
         """The node at or below x, and how far x is towards the next."""
 
+    def in_cells(self, x: np.ndarray) -> np.ndarray:
+        """On the host, the position of x in cells from any origin, as if the nodes had no end."""
+
 
 class Axis(NamedTuple):
     """One axis of a grid."""
@@ -135,6 +138,9 @@ class Axis(NamedTuple):
         """The positions of the nodes, each moved by `shift` cells."""
         offsets = xp.arange(self.cells, dtype=float) - ((self.cells - 1) / 2 - shift)
         return self.centre + self.scale * xp.sinh(offsets * self.step)
+
+    def in_cells(self, x: np.ndarray) -> np.ndarray:
+        return np.arcsinh((x - self.centre) / self.scale) / self.step
 
     def place(self, x: Array) -> Array:
         """The position of x, counted in cells from the first node."""

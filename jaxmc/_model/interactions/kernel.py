@@ -40,7 +40,7 @@ class Kernel(OfFunction):
     k: Callable[..., object]
 
     leaves = ("k",)
-    checks_grid = True
+    checks_grid = has_edges = True
 
     def frozen(self, tracer: Tracer) -> Self:
         return self.replace(k=tracer(self.k, "The function in Kernel", "x", "y", "p", complex_ok=True))

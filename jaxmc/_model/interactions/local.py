@@ -16,8 +16,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from jaxmc._jax.devices.hardware import Hardware
+from jaxmc._jax.tracing.values import float_type
 from jaxmc._model.interactions.base import Interaction, Operator, Setting
-from jaxmc._model.interactions.frames import Frame, frame_at, frame_of, track_of
+from jaxmc._model.interactions.detail import Detail, Sampled, of_density
+from jaxmc._model.interactions.frames import Frame, frame_at, frame_of, last_frame, track_of
 from jaxmc._model.interactions.grid import Axis, AxisLike, Grid, deposit, interpolate, linear
 from jaxmc._model.interactions.pairs import by_source, whole_cloud
 from jaxmc._model.interactions.summary import Summary
@@ -51,6 +53,9 @@ class Ring(NamedTuple):
         place = hardware.barrier((turns - jnp.floor(turns)) * ((self.cells - 1) / self.widening))
         below = jnp.clip(place.astype(jnp.int32), 0, self.cells - 2)
         return below, place - below.astype(float)
+
+    def in_cells(self, x: np.ndarray) -> np.ndarray:
+        return x * ((self.cells - 1) / float(self.length))
 
     def closed(self, deposits: Array) -> Array:
         """The deposits along the first axis, with those of nodes at the same point added together."""
@@ -137,6 +142,28 @@ class Local(Interaction):
         first, second = (np.reshape(row[1:], (4, -1))[1, list(self.components)] for row in track[:2])
         narrow = self.singularity is not None and (first < _NARROW * second).any()
         return grid.replace(track=track, grading=_GRADING if narrow else grid.grading)
+
+    def last_mesh(self, setting: Setting) -> Mesh:
+        """The mesh at the horizon, on the host."""
+        grid = setting.grid
+        assert grid is not None
+        return Mesh(setting, last_frame(grid), self.grid_cells(setting.state)[grid.resolution], 1.0)
+
+    def places(self, states: np.ndarray, setting: Setting) -> list[np.ndarray]:
+        """Along each axis of that mesh, in cells. They are blurred by a rounding, which is no structure."""
+        blur = np.finfo(float_type()).eps * np.random.default_rng(0).uniform(-1, 1, len(states))
+        axes = zip(self.axes(self.last_mesh(setting)), self.components, strict=True)
+        return [axis.in_cells(states[:, i] * (1 + blur)) for axis, i in axes]
+
+    def detail(self, sample: Sampled, setting: Setting) -> Detail:
+        """That of the density along each axis. What a wall has absorbed is no part of it."""
+        inside = np.ones(len(sample.masses), bool)
+        for i in self.components:
+            for low, high in setting.walls[i]:
+                inside &= (sample.states[:, i] > float(low)) & (sample.states[:, i] < float(high))
+        return np.hstack(
+            [of_density(one, sample.masses * inside) for one in self.places(sample.states, setting)]
+        )
 
     def point(self, x: Array, setting: Setting) -> list[Array]:
         return [x[i] if setting.state else x for i in self.components]

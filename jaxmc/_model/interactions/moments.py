@@ -58,6 +58,10 @@ class Moments(OfFunction):
     def frozen(self, tracer: Tracer) -> Self:
         return self.replace(f=tracer(self.f, "The function in Moments", "y", "p", complex_ok=True))
 
+    @property
+    def averaged(self) -> Function:
+        return self.function
+
     def operator(self, setting: Setting) -> Operator:
         def summarise(cloud: Cloud) -> Summary:
             values = jax.vmap(self.function, (-1, None), -1)(cloud.states, setting.params)

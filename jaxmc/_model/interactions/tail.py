@@ -11,6 +11,7 @@ from jaxtyping import Array
 from jaxmc._jax.tracing.tracer import Tracer
 from jaxmc._jax.tracing.values import chosen_component
 from jaxmc._model.interactions.base import Interaction, Operator, Setting
+from jaxmc._model.interactions.detail import Detail, Sampled, of_ranks
 from jaxmc._model.interactions.grid import deposit, interpolate, linear
 from jaxmc._model.interactions.pairs import pair_operator
 from jaxmc._model.interactions.summary import Summary
@@ -46,11 +47,19 @@ class Tail(Interaction):
 
     component: int | None = None
 
+    has_edges = True
+
     def frozen(self, tracer: Tracer) -> Self:
         return self.replace(component=chosen_component(self.component, tracer.state, "Tail"))
 
     def grid_cells(self, state: tuple[int, ...]) -> tuple[int, ...]:
         return (512, 2048, 8192, 32768)
+
+    def detail(self, sample: Sampled, setting: Setting) -> Detail:
+        grid, i = setting.grid, self.component or 0
+        assert grid is not None
+        axis = grid.axis(i, self.grid_cells(setting.state)[grid.resolution])
+        return of_ranks(axis.in_cells(sample.states[:, i]), sample.masses)
 
     def operator(self, setting: Setting) -> Operator:
         grid, state, hardware, i = setting.grid, setting.state, setting.hardware, self.component or 0

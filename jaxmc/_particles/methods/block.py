@@ -143,12 +143,15 @@ class Stepper:
         one = jax.eval_shape(self._first, *examples)
         return zeros(jax.tree.map(lambda a: jax.ShapeDtypeStruct((*a.shape, size), a.dtype), one), blocks)
 
-    def drawn(self, block: Block) -> tuple[Float[Array, "*state n"], Float[Array, "clocks n"]]:
-        """States drawn from the initial law, and the uniform numbers that set the events' clocks."""
+    def _draws(self, draw: Callable[..., Result], block: Block) -> tuple[Result, Float[Array, "clocks n"]]:
         law, uniform = self.equation.initial, self.sampler.uniform(block.source, 0, self._start_dimensions)
         keys = self.keys(block) if law.needs_key else None
-        states = jax.vmap(law.draw, (-1, 0, None), -1)(uniform[: law.dimensions], keys, self.equation.params)
-        return states, uniform[law.dimensions :]
+        draws = jax.vmap(draw, (-1, 0, None), -1)(uniform[: law.dimensions], keys, self.equation.params)
+        return draws, uniform[law.dimensions :]
+
+    def drawn(self, block: Block) -> tuple[Float[Array, "*state n"], Float[Array, "clocks n"]]:
+        """States drawn from the initial law, and the uniform numbers that set the events' clocks."""
+        return self._draws(self.equation.initial.draw, block)
 
     def outside(self, states: Float[Array, "*state n"]) -> Float[Array, " events"]:
         """The share of these starts that each event does not admit."""
@@ -157,8 +160,25 @@ class Stepper:
     def begun(self, states: Array, clocks: Array) -> Particles:
         return jax.vmap(self._first, -1, -1)(states, clocks)  # type: ignore[no-any-return]
 
+    def weighted(self, block: Block) -> tuple[Array, Array, Float[Array, " n"]]:
+        """What `drawn` gives, as the sampler favours it, and the masses."""
+        if not (self.sampler.favours_rare and self.equation.has_rare_starts):
+            return *self.drawn(block), self.present(block)
+        (states, masses), clocks = self._draws(self.equation.initial.draw_favoured, block)
+        return states, clocks, masses * self.present(block)
+
+    def _hastened(self, marks: list[Mark]) -> tuple[list[Mark], Array]:
+        events = self.equation.events
+        among = sum(event.may_be_rare for event in events)
+        pairs = [event.hastened(mark, among) for event, mark in zip(events, marks, strict=True)]
+        return [mark for mark, _ in pairs], jnp.stack([mass for _, mass in pairs]).prod()
+
     def start(self, block: Block, bridge: Bridge) -> tuple[Particles, Bridge]:
-        particles, masses = self.begun(*self.drawn(block)), self.present(block)
+        states, clocks, masses = self.weighted(block)
+        particles = self.begun(states, clocks)
+        if self.sampler.favours_rare and self.equation.events:
+            marks, importance = jax.vmap(self._hastened, -1, -1)(particles.marks)
+            particles, masses = particles._replace(marks=marks), masses * importance
         if self.equation.traits.noises:
             bridge, importance = self.sampler.begin(self._brownian(block), bridge)
             masses = masses * importance

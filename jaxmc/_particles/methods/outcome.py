@@ -14,6 +14,8 @@ from jaxmc._particles.scheme.probes import Record
 
 SAMPLE = 256
 """How many final states `solve` looks at closely."""
+_CLOUD = 4096
+"""How many of each system's final states it compares with the others', and with a mesh."""
 
 Peaks = list[Float[Array, "2"] | None]
 """For each interaction that can turn singular, its largest concentration and the time at which it came."""
@@ -60,6 +62,8 @@ class Outcome(NamedTuple):
     """The mean of each level's correction P(fine) - P(coarse), or on level 0 of the observable P itself."""
     level_variances: Float[Array, "iterations levels"]
     sample: Sample
+    cloud: Sample | None
+    """If there is an interaction, a larger sample, without m."""
     peaks: Peaks
     finite: Bool[Array, ""]
     """Whether every particle stayed finite. An indicator observable would not show it."""
@@ -100,7 +104,8 @@ def outcome_of(
     statistics = jax.vmap(_mean_and_variance)(corrections, sampled(masses[::2]))
     finest, finest_masses = take((states, masses), clouds.count - 1)
     sample = jax.tree.map(sampled, Sample(finest, finest_masses, clouds.mean_fields(finest, law)))
+    cloud = Sample(finest[..., :_CLOUD], finest_masses[:_CLOUD], []) if clouds.equation.interactions else None
     last = take(path, clouds.finest_steps >> clouds.sizes.sparsity)
     by_iteration, means, variances = jax.tree.map(lambda array: array[None], (last, *statistics))
     path = jax.tree.map(lambda array: array[:-1], path)  # The spare row holds no record.
-    return Outcome(path, by_iteration, means, variances, sample, peaks, finite)
+    return Outcome(path, by_iteration, means, variances, sample, cloud, peaks, finite)

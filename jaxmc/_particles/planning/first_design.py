@@ -1,19 +1,14 @@
 """What "auto" means, and where the search starts."""
 
-import math
-
-import numpy as np
-
 from jaxmc._jax.tracing.function import functions_in
-from jaxmc._model.interactions.grid import Grid
-from jaxmc._particles.accuracy.biases import offers_grid, on_grid
+from jaxmc._particles.accuracy.biases import offers_grid
 from jaxmc._particles.design import Design
 from jaxmc._particles.methods.layout import WIDE, first_block, width
+from jaxmc._particles.planning.grids import stand_in, with_first_grid
 from jaxmc._particles.planning.pilots import Pilots
 from jaxmc._particles.planning.time_steps import resolved
 from jaxmc._particles.problem import ParticleProblem
 from jaxmc._particles.running.batch import compile_job
-from jaxmc._particles.running.pilot import SNAPSHOTS, misfit_program
 from jaxmc._particles.scheme.samplers import SAMPLERS
 from jaxmc._particles.scheme.steps import SCHEMES, noise_reads_state
 from jaxmc._problem import policy
@@ -24,8 +19,6 @@ from jaxmc._problem.questions import Stationary
 
 _MOST_ITO_NOISES = 4
 """The second-order step evaluates σ twice for each noise, which beyond this many costs more than it saves."""
-_STEPS_FROM_A_NARROW_START = 512
-"""A pilot's steps are even, so it needs many to show where such a law goes at first."""
 _FIRST_STEPS, _FIRST_PLAIN_ITERATIONS, _FIRST_RELAXED_ITERATIONS = 16, 6, 16
 """Enough for a smooth model with a Lipschitz constant and a horizon near 1. Cost only."""
 
@@ -44,11 +37,16 @@ def _scheme(problem: ParticleProblem, options: Options) -> str:
 
 
 def _sampler(problem: ParticleProblem, options: Options, method: str) -> str:
-    """Sorted noise for a statistic in the long run, which turns a system's noise at each time into bias."""
+    """Sorted noise for a statistic in the long run, which turns a system's noise at each time into bias.
+
+    Weighted tails come first, wherever the model's form lets something rare matter.
+    """
     if options.sampler != "auto":
         return options.sampler
     endless = isinstance(problem.question, Stationary)
     pays = method == "particles" and endless and problem.equation.statistic is not None
+    if problem.equation.has_rare_starts or any(one.may_be_rare for one in problem.equation.events):
+        return "sobol-tails"
     return "sorted" if pays and not SAMPLERS["sorted"].refusal(problem.equation, method) else "sobol"
 
 
@@ -58,34 +56,6 @@ def _sized(problem: ParticleProblem, design: Design) -> Design:
     small = design.method != "particles" or width(problem.equation) > WIDE or problem.pairs(plan)
     count = max(first_block(plan), problem.meshed * policy.FEWEST_ON_A_MESH)
     return design if small else design.with_particles(count)
-
-
-def _around(problem: ParticleProblem, clouds: np.ndarray, horizon: float) -> Grid:
-    """The coarsest grid that covers these clouds."""
-    grid = Grid.around(clouds)
-    for interaction in problem.equation.interactions:
-        grid = interaction.fitted(grid, clouds, horizon)
-    # The long run forgets its start.
-    return grid.replace(grading=1.0) if isinstance(problem.question, Stationary) else grid
-
-
-def _fitted(problem: ParticleProblem, design: Design, pilots: Pilots) -> Design:
-    """On the coarsest grid around a pilot run that agrees roughly with the direct sum."""
-    size = math.prod(problem.equation.traits.state)
-    # The programs need only the grid's shape, so they can compile while the pilot does.
-    stand_in = _around(problem, np.zeros((SNAPSHOTS + 1, 1, size)), 1.0)
-    compile_job(problem, _sized(problem, design.replace(grid=stand_in)).large_job)
-    _ = pilots.compiled
-    misfit = misfit_program(problem, stand_in)
-    design = pilots.stabilised(resolved(design, pilots, policy.UNRESOLVED))
-    seen = pilots.stable(design.horizon)[0]
-    grid = _around(problem, pilots.clouds(design.horizon), design.horizon)
-    if grid.grading > 1:
-        grid = _around(problem, pilots.clouds(design.horizon, _STEPS_FROM_A_NARROW_START), design.horizon)
-    while offers_grid(problem, grid.resolution) and misfit(grid, seen) > policy.GRID_MISFIT:
-        grid = grid.replace(resolution=grid.resolution + 1)
-        misfit = misfit_program(problem, grid)
-    return on_grid(problem, design, grid)
 
 
 def first_design(problem: ParticleProblem, options: Options, pilots: Pilots) -> Design:
@@ -117,6 +87,7 @@ def first_design(problem: ParticleProblem, options: Options, pilots: Pilots) -> 
     if endless:
         design = design.replace(horizon=pilots.relaxation_time())
     if gridded:
-        return _sized(problem, _fitted(problem, design, pilots))
+        compile_job(problem, _sized(problem, design.replace(grid=stand_in(problem))).large_job)
+        return _sized(problem, with_first_grid(problem, design, pilots))
     design = resolved(design, pilots, policy.UNRESOLVED)
     return _sized(problem, pilots.stabilised(design) if watched else design)

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from typing import Any
 
 import numpy as np
 
@@ -46,6 +47,8 @@ class Pilots:
         self.knots: tuple[float, ...] | None = None
         """Those of uneven steps, once the model is known to need them."""
         self._run = functools.lru_cache(8)(self._new_run)
+        self.seen: dict[Hashable, Any] = {}
+        """What the checks of resolution remember from one stage to the next."""
         self._stable: dict[float, tuple[Pilot, float]] = {}
 
     @functools.cached_property

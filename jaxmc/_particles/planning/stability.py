@@ -7,6 +7,7 @@ from jaxmc._particles.accuracy.runs import Runs
 from jaxmc._particles.design import Design, Stage
 from jaxmc._particles.planning.failures import rare_failure
 from jaxmc._particles.planning.pilots import Pilots
+from jaxmc._particles.scheme.samplers import SAMPLERS
 from jaxmc._problem import policy
 from jaxmc._problem.options import Options
 from jaxmc._problem.plan import ITERATED
@@ -46,6 +47,9 @@ def stabilised(runs: Runs, pilots: Pilots, options: Options) -> Stage:
     if ample and design.order > 1 and options.scheme == "auto":
         # The second-order step looks at points that no particle reaches, which may be out of the domain.
         return instead(design.replace(scheme="euler"))
+    if ample and SAMPLERS[design.sampler].favours_rare and options.sampler == "auto":
+        # So may the far tails of the initial law be.
+        return instead(design.replace(sampler="sobol"))
     if steps >= max(policy.PATIENT_STEPS, 16 * needed) or design.steps >= policy.MOST_STEPS:
         raise rare_failure(worst, pilots.program)
     if design.grid and ample and (not problem.meshed or offers_grid(problem, design.grid.resolution + 1)):

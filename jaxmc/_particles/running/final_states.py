@@ -14,6 +14,8 @@ from jaxmc._particles.methods.outcome import Sample
 
 _STRETCHES = (1.0, 3.0, 8.0, 64.0, 4096.0)
 _NUDGE = 2.0**-10
+_SLIGHT = 0.01
+"""A particle with less than this share of the largest mass stands for a far tail, and is not typical."""
 
 
 class Looks(NamedTuple):
@@ -54,12 +56,27 @@ def _jump(copies: Float[np.ndarray, "copies n entries"], rough: bool) -> np.ndar
     return np.where((ordered[1:] == ordered[:-1]).mean(0) > 0.25, jump, 0)
 
 
+class FinalCloud(NamedTuple):
+    """Some final states of one system, on the host, and their shares of the mass."""
+
+    states: Float[np.ndarray, "n d"]
+    masses: Float[np.ndarray, " n"]
+
+
+def clouds_of(samples: Sample | None) -> list[FinalCloud]:
+    """The cloud of each replicate in a batch."""
+    pairs = (
+        () if samples is None else zip(np.asarray(samples.states), np.asarray(samples.masses), strict=True)
+    )
+    return [FinalCloud(x.reshape(-1, len(w)).T[w > 0], w[w > 0] / w.sum(dtype=float)) for x, w in pairs]
+
+
 class FinalStates:
     """On the host. States and values are by particle, then by component or entry."""
 
     def __init__(self, looks: Looks, equation: Equation) -> None:
         self._looks, self._equation = looks, equation
-        present = looks.sample.masses > 0
+        present = looks.sample.masses > _SLIGHT * looks.sample.masses.max()
         self.masses = np.asarray(looks.sample.masses)[present]
         self.states = np.asarray(looks.sample.states).reshape(-1, len(present)).T[present].astype(float)
         self._copies = np.asarray(looks.values).swapaxes(1, 2)[:, present].astype(float)

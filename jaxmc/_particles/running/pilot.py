@@ -15,9 +15,8 @@ from jaxmc._model.coefficients import can_hide_structure
 from jaxmc._model.equation import Equation
 from jaxmc._model.events.base import Move
 from jaxmc._model.initial import standard_normal
-from jaxmc._model.interactions.base import Cloud, Operators, Prepared
-from jaxmc._model.interactions.grid import Grid
-from jaxmc._model.interactions.summary import accumulate, empty_sum, put, zeros
+from jaxmc._model.interactions.base import Prepared
+from jaxmc._model.interactions.summary import put, zeros
 from jaxmc._particles.methods.block import Block, Particles, Stepper, TimeStep, operators_of
 from jaxmc._particles.problem import ParticleProblem
 from jaxmc._particles.running.batch import in_working_precision
@@ -59,11 +58,6 @@ class Pilot(NamedTuple):
     """Along the last axis, the m that particle k sees in snapshot k."""
     residuals: Residuals | None
     """By bin; or None, if the coefficients cannot hide anything from a step."""
-
-
-def _field(operators: Operators, cloud: Cloud) -> list[Prepared]:
-    summaries = operators.summarise(cloud._replace(masses=cloud.masses / cloud.masses.sum()))
-    return operators.prepare(accumulate(empty_sum(summaries, 1), summaries, 0), cloud.t)
 
 
 class _Look(NamedTuple):
@@ -141,7 +135,7 @@ def _pilot(
         uniform = sampler.uniform(block.source, k * draws, draws)
         dw = jnp.sqrt(h) * standard_normal(uniform[:-1])
         now = TimeStep(k, knots[piece] + h * (k - piece * each).astype(float), h, dw[traits.noises :, 0])
-        law, dw = _field(operators, old.cloud(now.t)), dw[: traits.noises]
+        law, dw = operators.of_cloud(old.cloud(now.t)), dw[: traits.noises]
         look = jax.vmap(functools.partial(_look, stepper, law, now), -1, -1)(old.at.x, dw)
         new = stepper.stage(0, block, old, dw, now, law)
         faults = _faults(equation, look, new.at.x) & (k < steps)
@@ -200,33 +194,3 @@ def pilot_program(problem: ParticleProblem) -> Callable[[np.ndarray, int, int, n
     example = arguments(np.arange(2.0), 1, 0, np.ones(math.prod(problem.equation.traits.state)))
     program = problem.compiled("pilot", functools.partial(_pilot, problem.hardware), *example, brief=True)
     return lambda *given: program(*arguments(*given))
-
-
-def _misfit(hardware: Hardware, equation: Equation, grid: Grid, clouds: Array) -> Array:
-    equation = equation.replace(interactions=tuple(one for one in equation.interactions if one.checks_grid))
-    ways = [operators_of(equation, way, hardware) for way in (grid, None)]
-
-    def both(rows: Array) -> list[list[Array]]:
-        states = rows.T.reshape(*equation.traits.state, -1)
-        cloud, others = (
-            Cloud(jnp.zeros(()), states, jnp.ones(len(rows))),
-            (states + jnp.roll(states, 1, -1)) / 2,
-        )
-        return [jax.vmap(functools.partial(way.evaluate, _field(way, cloud)), -1)(others) for way in ways]
-
-    errors = [
-        jnp.sqrt(jnp.square(gridded - direct).sum() / jnp.square(direct).sum())
-        for gridded, direct in zip(*jax.lax.map(both, clouds), strict=True)
-    ]
-    return jnp.nan_to_num(jnp.stack(errors), nan=0.0).max()
-
-
-def misfit_program(problem: ParticleProblem, grid: Grid) -> Callable[[Grid, Pilot], float]:
-    """For grids of this resolution: the largest error in any interaction, relative to the direct sum."""
-    if not any(one.checks_grid for one in problem.equation.interactions):
-        return lambda *_: 0.0
-    example = in_working_precision((grid, np.zeros((2, _PARTICLES, len(grid.centre)))))
-    program = problem.compiled("misfit", functools.partial(_misfit, problem.hardware), *example)
-    return lambda grid, seen: float(
-        program(in_working_precision(grid), seen.clouds[SNAPSHOTS // 4 :: SNAPSHOTS * 3 // 4])
-    )

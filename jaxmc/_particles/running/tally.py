@@ -8,7 +8,7 @@ import numpy as np
 from jaxmc._particles.design import Job
 from jaxmc._particles.problem import ParticleProblem
 from jaxmc._particles.running.batch import Batch, knots_in_time, records_of
-from jaxmc._particles.running.final_states import FinalStates
+from jaxmc._particles.running.final_states import FinalCloud, FinalStates, clouds_of
 from jaxmc._particles.scheme.keys import GROUPS
 from jaxmc._problem.questions import Paths
 
@@ -35,9 +35,10 @@ class Tally:
         if not self.count:
             self._looks, self._paths = batch.looks, np.zeros((GROUPS, *paths.shape[1:]))
             self._peaks = [np.zeros(2)] * len(outcomes.peaks)
-            self.first_paths = paths[:0]
+            self.first_paths, self.clouds = paths[:0], list[FinalCloud]()
         if len(self.first_paths) < 16:
             self.first_paths = np.concatenate([self.first_paths, paths])[:16]
+            self.clouds = [*self.clouds, *clouds_of(outcomes.cloud)][:16]
         self.states_finite &= bool(outcomes.finite.all())
         self.finite &= self.states_finite and bool(
             np.isfinite(self.problem.question.held(paths.swapaxes(0, 1))).all()

@@ -64,6 +64,8 @@ class Sampler(abc.ABC):
     """Variance is expected to fall as N^-rate. Where it does better, the solver's next stage sees it."""
     low_discrepancy = False
     """Whether its points are spread more evenly than independent ones."""
+    favours_rare = False
+    """Whether rare starts and early jumps get more particles, of less mass. See `_model/importance.py`."""
     group = 0
     """If not 0, particles take their noise jointly in groups of this many, and a block holds whole groups."""
 
@@ -204,6 +206,12 @@ class Sobol(Sampler):
         return 1 + _STRETCH / math.sqrt(noises) if 0 < noises <= _MOST_STRETCHED else 1.0
 
 
+class SobolTails(Sobol):
+    """Sobol points, with importance sampling of the initial law and of each first jump."""
+
+    favours_rare = True
+
+
 @jax.custom_jvp
 def _ascending(rows: Array) -> Array:
     """Each row in ascending order. It is sorted as integers, which XLA compares several times as fast."""
@@ -270,4 +278,9 @@ class Sorted(Sobol):
         return jnp.where(present, _ascending(groups).reshape(states.shape), states)
 
 
-SAMPLERS: dict[str, Sampler] = {"random": Random(), "sobol": Sobol(), "sorted": Sorted()}
+SAMPLERS: dict[str, Sampler] = {
+    "random": Random(),
+    "sobol": Sobol(),
+    "sobol-tails": SobolTails(),
+    "sorted": Sorted(),
+}

@@ -2,7 +2,7 @@
 
 from jaxmc._particles.accuracy.assessment import Assessment
 from jaxmc._particles.planning.pilots import Pilots
-from jaxmc._particles.planning.resolution import coefficients, levels, singularities, tails
+from jaxmc._particles.planning.resolution import coefficients, levels, meshes, singularities, sizes, tails
 from jaxmc._particles.planning.resolution.finding import Check, Finding
 
 CHECKS: tuple[Check, ...] = (
@@ -13,6 +13,9 @@ CHECKS: tuple[Check, ...] = (
     levels.tail_moves,
     levels.path_moves,
     singularities.mass_gathers,
+    meshes.grid_is_blind,
+    sizes.start_is_rare,
+    sizes.systems_scatter,
     tails.few_carry_the_mean,
 )
 
