@@ -24,6 +24,9 @@ def few_carry_the_mean(now: Assessment, pilots: Pilots) -> Finding | None:
     deviation = np.average(np.abs(final.values - centre), 0, final.masses)
     mean = Measured.of(tally.paths()[-1] - centre)
     few = policy.FEWEST_EFFECTIVE * np.square(mean.noise) > np.square(np.maximum(deviation, mean.size))
+    # Systems that typically lie further apart than one's own particles differ through the law, not a tail.
+    ends = tally.paths()[-1]
+    few &= np.median(np.abs(ends - np.median(ends, 0)), 0) < np.ptp(final.values, axis=0)
     if not (few & (deviation > 0) & (final.jump == 0)).any():
         return None
     more = design.replace(replicates=4 * design.replicates)
