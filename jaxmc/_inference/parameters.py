@@ -14,6 +14,11 @@ from jaxmc._jax.tracing.params import is_list_of_numbers, is_series
 from jaxmc._jax.tracing.values import one_of
 
 
+def _with_labels(new: object, old: Any) -> object:
+    """New numbers for a Series or a DataFrame keep its labels, by which the model reads them."""
+    return type(old)(new, *old.axes) if hasattr(old, "iloc") and isinstance(new, np.ndarray) else new
+
+
 def _mapped(change: Callable[[str, Any], object], node: Any, path: tuple[str, ...] = ()) -> Any:
     """A copy of a pytree, dataclass or labelled Series, with `change(dotted name, leaf)` for each leaf."""
 
@@ -25,7 +30,7 @@ def _mapped(change: Callable[[str, Any], object], node: Any, path: tuple[str, ..
         if isinstance(value, types.SimpleNamespace):
             return types.SimpleNamespace(**_mapped(change, vars(value), at))
         if not dataclasses.is_dataclass(value) or isinstance(value, type):
-            return change(".".join(at) or "params", value)
+            return _with_labels(change(".".join(at) or "params", value), value)
         filled = copy.copy(value)
         for name in (field.name for field in dataclasses.fields(value)):
             object.__setattr__(filled, name, _mapped(change, getattr(value, name), (*at, name)))

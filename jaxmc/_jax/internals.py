@@ -9,12 +9,13 @@ import enum
 import itertools
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Primitive
+from jax.interpreters import ad, batching, mlir
 
 CPU_OPTIONS = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner,cse_barrier_expander"),)
 """No threads within a loop, since a block is too small to share, and barriers that last until fusion."""
@@ -29,6 +30,7 @@ class Op(enum.StrEnum):
 
     SINE = "sin"
     COSINE = "cos"
+    SQRT = "sqrt"
     QUOTIENT = "div"
     POWER = "pow"
     BRANCH = "cond"
@@ -62,10 +64,12 @@ DISCONTINUOUS = _names(
 """Primitives that jump, or whose code cannot be seen."""
 WRAPPERS = _names("custom_jvp_call custom_vjp_call remat2")
 """Primitives whose value is that of their one body."""
+_CONTROL_FLOW = _names("cond scan while remat2")
 _MIXING = _names("dot_general slice gather dynamic_slice concatenate reduce_sum fft cumsum")
 _CONTINUOUS_CALLS = {"_interp": "rough", "softplus": "smooth", "logaddexp": "smooth", "sinc": "smooth"}
 _RULE_PARAMETERS = _names("jvp_jaxpr_fun fwd_jaxpr_thunk bwd out_trees")
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+_LIBRARY = re.compile(re.escape(_JAX_FOLDER) + r"_src.(nn|numpy|scipy|lax.other)\b")
 
 
 def is_tracer(value: object) -> bool:
@@ -113,14 +117,28 @@ def switch(equation: JaxprEqn, inputs: Sequence[Any], outputs: Sequence[Any]) ->
 
 
 def is_from_jax(source: Any) -> bool:
-    """Whether a jaxpr or a derivative rule comes from JAX's own source."""
+    """Whether a jaxpr comes from JAX's own source."""
     return _JAX_FOLDER in (source.debug_info.func_src_info or "")
+
+
+def _called(equation: JaxprEqn) -> ClosedJaxpr | None:
+    body = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
+    return body if isinstance(body, ClosedJaxpr) else None
+
+
+def may_be_stale(jaxpr: ClosedJaxpr) -> bool:
+    """Whether a part may be an earlier trace of a user's function, which JAX keeps for branches and calls."""
+    return any(
+        op(equation) in _CONTROL_FLOW
+        or ((body := _called(equation)) is not None and (not is_from_jax(body.jaxpr) or may_be_stale(body)))
+        for equation in jaxpr.eqns
+        if not known_smoothness(equation)
+    )
 
 
 def known_smoothness(equation: JaxprEqn) -> str | None:
     """The word "smooth" or "rough", for a function of JAX's whose inner comparisons make no jump."""
-    body = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
-    if isinstance(body, ClosedJaxpr) and is_from_jax(body.jaxpr):
+    if (body := _called(equation)) and is_from_jax(body.jaxpr):
         return _CONTINUOUS_CALLS.get(body.jaxpr.debug_info.func_name)
     return None
 
@@ -135,6 +153,12 @@ def is_branch(equation: JaxprEqn) -> bool:
     return op(equation) == Op.BRANCH and not equation.params.get("branches_platforms")
 
 
+def is_join(equation: JaxprEqn) -> bool:
+    """Whether this concatenates or stacks arrays along their first axis."""
+    axis = {"concatenate": "dimension", "stack": "axis"}.get(op(equation))
+    return axis is not None and equation.params[axis] == 0
+
+
 def is_power(equation: JaxprEqn) -> bool:
     """Whether the second operand is an exponent."""
     return op(equation) == Op.POWER or equation.params.get("name") == "_power"
@@ -146,6 +170,7 @@ class Rule(NamedTuple):
     name: str
     """The name of the function."""
     is_users: bool
+    """Whether it may hold a user's code. If not, the name says what it computes."""
     closed_over: int
     """How many leading operands the function closes over. The rule does not differentiate them."""
 
@@ -155,11 +180,11 @@ def split_parameters(equation: JaxprEqn) -> tuple[dict[str, Any], Rule | None]:
     params = equation.params
     if (rule := params.get("jvp_jaxpr_fun") or params.get("bwd")) is None or "call_jaxpr" not in params:
         return params, None
-    name = params["call_jaxpr"].jaxpr.debug_info.func_name
-    # `defjvps` wraps a user's rule in one of JAX's, called "jvp".
-    is_users = not is_from_jax(rule) or (rule.debug_info.func_name == "jvp" and name != "relu")
+    body = params["call_jaxpr"].jaxpr
+    # Elsewhere JAX has wrappers around users' rules, as for `defjvps` and `custom_gradient`.
+    is_users = not all(_LIBRARY.search(one.debug_info.func_src_info or "") for one in (rule, body))
     plain = {key: value for key, value in params.items() if key not in _RULE_PARAMETERS}
-    return plain, Rule(name, is_users, params["num_consts"])
+    return plain, Rule(body.debug_info.func_name, is_users, params["num_consts"])
 
 
 def ref_maker(aval: Any) -> JaxprEqn | None:
@@ -167,6 +192,11 @@ def ref_maker(aval: Any) -> JaxprEqn | None:
     if not hasattr(aval, "inner_aval"):
         return None
     return jax.make_jaxpr(lambda x: jax.new_ref(x)[...])(aval.inner_aval).eqns[0]
+
+
+def has_effects(equation: JaxprEqn) -> bool:
+    """Whether an equation does more than compute its results, so that its place in the order matters."""
+    return bool(equation.effects)
 
 
 def writes_to_ref(jaxpr: ClosedJaxpr) -> bool:
@@ -179,7 +209,10 @@ class Idiom(enum.Enum):
 
     MEAN_OF_ONE_NUMBER = enum.auto()
     VARIANCE_OF_ONE_NUMBER = enum.auto()
+    QUANTILE_OF_ONE_NUMBER = enum.auto()
     MIXES_COMPONENTS = enum.auto()
+    LOGICAL_NOT = enum.auto()
+    CALLBACK_WITHOUT_VMAP = enum.auto()
 
 
 def idioms(equations: Sequence[JaxprEqn]) -> set[Idiom]:
@@ -191,15 +224,46 @@ def idioms(equations: Sequence[JaxprEqn]) -> set[Idiom]:
             return False
         return isinstance(count := quotient.invars[1], Literal) and bool(count.val == 1)
 
+    def sorts_one(one: Any) -> bool:
+        return op(one) == "sort" and one.invars[0].aval.shape[one.params["dimension"]] == 1
+
     names = [op(equation) for equation in equations]
     mean = any(itertools.starmap(is_mean, itertools.pairwise(equations)))
     squares = re.search(r"reduce_sum div sub (square|integer_pow) (\w+ ){0,2}reduce_sum", " ".join(names))
     seen = {
         Idiom.MEAN_OF_ONE_NUMBER: mean,
         Idiom.VARIANCE_OF_ONE_NUMBER: mean and squares,
+        # A quantile sorts, and then rounds its rank.
+        Idiom.QUANTILE_OF_ONE_NUMBER: any(map(sorts_one, equations)) and "floor" in names,
         Idiom.MIXES_COMPONENTS: _MIXING.intersection(names),
+        Idiom.LOGICAL_NOT: "not" in names,
+        Idiom.CALLBACK_WITHOUT_VMAP: any(one.params.get("vmap_method", "") is None for one in equations),
     }
     return {idiom for idiom, is_seen in seen.items() if is_seen}
+
+
+_watch = Primitive("jaxmc_watch")
+_watch.def_impl(lambda x, check: x)
+_watch.def_abstract_eval(lambda x, check: x)
+mlir.register_lowering(_watch, lambda _, x, check: [x])
+batching.primitive_batchers[_watch] = lambda xs, axes, check: (_watch.bind(*xs, check=check), *axes)
+
+
+def _transposed_watch(cotangent: Any, _: object, check: Callable[[jax.Array], None]) -> list[Any]:
+    if isinstance(cotangent, jax.Array) and not is_tracer(cotangent):
+        check(cotangent)
+    return [cotangent]
+
+
+ad.deflinear2(_watch, _transposed_watch)
+
+
+def watching_gradient(x: jax.Array, check: Callable[[jax.Array], None]) -> jax.Array:
+    """`x` itself. Outside `jit` and `vmap`, reverse mode calls `check` with the gradient that reaches it.
+
+    A `custom_vjp` could do that too, but it would forbid forward mode.
+    """
+    return _watch.bind(x, check=check)
 
 
 def remove_damaged_entries(folder: Path) -> None:

@@ -19,6 +19,12 @@ def is_distribution(value: object) -> bool:
     return any(kind.__module__.startswith("scipy.stats") for kind in type(value).__mro__)
 
 
+def _is_discrete(law: Any) -> bool:
+    """This goes by class, since SciPy's transformed laws have a `pmf` that never returns."""
+    kinds = (*type(law).__mro__, *type(getattr(law, "dist", None)).__mro__)
+    return any(kind.__name__ in ("rv_discrete", "DiscreteDistribution") for kind in kinds)
+
+
 class Distribution:
     """A law of one variable, in SciPy's old or new style. Vectors of parameters give several."""
 
@@ -36,7 +42,7 @@ class Distribution:
         self.median = np.asarray(self._quantile(0.5))
         if not np.isfinite(self.median).all():
             raise ModelError("initial is a SciPy distribution whose parameters are not valid. Check them.")
-        self.is_discrete = hasattr(law, "pmf") and bool(np.all(self.law.pmf(self.median) > 0))
+        self.is_discrete = _is_discrete(self.law)
 
     def _column(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(-1, *[1] * self.median.ndim)
@@ -71,18 +77,23 @@ class Distribution:
                 values = self._quantiles(self._levels(_INTERVALS * _FINER))
         return np.moveaxis(finite_array(values, "initial's quantile function"), 0, -1)
 
+    def _mass_up_to(self, atoms: np.ndarray) -> np.ndarray:
+        """The distribution function at atoms a unit apart. Taking off `loc` can round one to just below."""
+        return self.law.cdf(atoms + (0.5 if hasattr(self.law, "ppf") else 0))
+
     def atoms(self) -> tuple[np.ndarray, np.ndarray]:
         """The values of a discrete law along the last axis, and their distribution function on (-1, 1)."""
         if (masses := getattr(self._family, "pk", None)) is not None:
             atoms = self._quantile(self._column((np.cumsum(masses) - masses / 2)[masses > 0]))
+            below = np.broadcast_to(self._column(np.cumsum(masses)[masses > 0]), atoms.shape)
         else:
             first, last = self._levels(1)
             low, count = self._quantile(first), 1
             # SciPy's own search for the last quantile of a heavy tail may never end.
-            while np.any(self.law.cdf(low + count - 1) < last):
+            while np.any(self._mass_up_to(low + count - 1) < last):
                 if (count := 2 * count) > _MOST_ATOMS:
                     raise ModelError(
                         "initial is a discrete law with over a million likely values. Give Samples(draws)."
                     )
-            atoms = low + self._column(np.arange(count))
-        return np.moveaxis(atoms, 0, -1), np.moveaxis(2 * self.law.cdf(atoms) - 1, 0, -1)
+            below = self._mass_up_to(atoms := low + self._column(np.arange(count)))
+        return np.moveaxis(atoms, 0, -1), np.moveaxis(2 * below - 1, 0, -1)

@@ -9,10 +9,12 @@ import re
 import warnings
 from collections.abc import Callable, Hashable
 
+import jax
 import numpy as np
 
 from jaxmc._errors import ModelError
 from jaxmc._jax.internals import Idiom
+from jaxmc._jax.tracing.evaluation import schedule
 from jaxmc._jax.tracing.function import Function, functions_in
 from jaxmc._jax.tracing.params import Params
 from jaxmc._jax.tracing.program import hashable
@@ -22,6 +24,8 @@ from jaxmc._model.initial import Point
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _MANY_SAMPLES = 50
+_MANY_ENTRIES = 100
+"""So many entries that are computed in different ways can take ten seconds to compile."""
 
 _repeatable: set[Hashable] = set()
 """Hashes of the functions that gave the same numbers twice, so that later solves trace them only once."""
@@ -76,9 +80,34 @@ def _check_draws(function: object, name: str, traced: Function, again: Callable[
     _repeatable.add(identity)
 
 
+def _check_callbacks(name: str, traced: Function) -> None:
+    """Refuse a callback that cannot be mapped over the particles. One of t or p alone need not be."""
+    axes = tuple(None if one in ("t", "m", "p") else 0 for one in traced.names)
+    if 0 not in axes or not traced.shows(Idiom.CALLBACK_WITHOUT_VMAP):
+        return
+    examples = [
+        jax.ShapeDtypeStruct(one.shape if axis is None else (2, *one.shape), one.dtype)
+        for one, axis in zip(traced.program.arguments, axes, strict=True)
+    ]
+    try:
+        jax.eval_shape(jax.vmap(traced, axes), *examples)
+    except NotImplementedError:
+        raise ModelError(
+            f"{name} calls jax.pure_callback without vmap_method, but it runs on many particles at once. "
+            'Pass vmap_method="expand_dims" if the callback takes arrays with further leading axes, as '
+            'NumPy\'s functions do. If not, pass "sequential", which is slow.'
+        ) from None
+
+
 def review_function(function: object, name: str, traced: Function, again: Callable[[], Function]) -> None:
     """Refuse, or warn of, a function that was written for all the particles at once."""
     _check_draws(function, name, traced, again)
+    _check_callbacks(name, traced)
+    if traced.shows(Idiom.QUANTILE_OF_ONE_NUMBER):
+        seen = f"{name} takes a quantile of one number, which is that number: it never sees the whole law."
+        if name in ("observable", "statistic"):
+            raise ModelError(f"{seen} For a quantile of the law, use jaxmc.solve_law(...).quantile(q).")
+        _warn(f"{seen} For a particle's rank in the law, set interaction=jaxmc.Tail() and use m.")
     if not traced.shows(Idiom.MEAN_OF_ONE_NUMBER):
         return
     takes_variance = traced.shows(Idiom.VARIANCE_OF_ONE_NUMBER)
@@ -136,7 +165,17 @@ def _check_unread(equation: Equation, params: Params) -> None:
             )
 
 
+def _check_long_dict(equation: Equation) -> None:
+    count = len(equation.traits.observed.entries)
+    if count >= _MANY_ENTRIES and len(schedule(equation.observable.program)) >= count:
+        _warn(
+            f"observable returns a dict of {count} entries that must be compiled one by one. That is slow, "
+            "and max_seconds cannot cut it short. Compute them as one array, as in x ** jnp.arange(300.0)."
+        )
+
+
 def review_equation(equation: Equation, params: Params) -> None:
-    """Warn of a start or a parameter that is unlikely to be what was meant."""
+    """Warn of a start, an observable or a parameter that is unlikely to be what was meant."""
     _check_wide_start(equation)
+    _check_long_dict(equation)
     _check_unread(equation, params)

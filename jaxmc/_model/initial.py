@@ -104,6 +104,16 @@ class Initial(Part, abc.ABC):
         return self.draw(tails.uniform, key, params)
 
 
+def _refuse_result(value: object, name: str) -> None:
+    """A `Solution` converts to the array of its value, which would pass for a state."""
+    if type(value).__module__.startswith("jaxmc."):
+        raise ModelError(
+            f"{name} cannot be a {type(value).__name__}: it does not hold the law of the whole state. To go "
+            "on from where it ended, solve with a longer horizon. For a scalar state, start from "
+            "Samples(law.sample(100_000, key=0)), where law = solve_law(...). For a point, give its numbers."
+        )
+
+
 def _broadcast(law: Initial, *names: str) -> None:
     """Check these fields of a law, and give them one shape."""
     kind = type(law).__name__
@@ -230,6 +240,7 @@ class Samples(Initial):
     leaves: ClassVar = ("array",)
 
     def __post_init__(self) -> None:
+        _refuse_result(self.array, "Samples' array")
         array = finite_array(self.array, "Samples' array")
         if array.ndim not in (1, 2) or not array.size:
             raise ModelError(f"Samples takes one state per row, of shape (n,) or (n, d), not {array.shape}.")
@@ -426,4 +437,5 @@ def as_initial(initial: object) -> Initial:
         return initial
     if is_distribution(initial):
         return _from_scipy(initial)
+    _refuse_result(initial, "initial")
     return Drawn(initial) if callable(initial) else Point(finite_array(initial, "initial"))

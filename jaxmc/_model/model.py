@@ -1,6 +1,7 @@
 """The equation, as the user writes it."""
 
 import dataclasses
+import enum
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -117,8 +118,8 @@ class _Static:
 
 
 def _hidden(leaf: object) -> object:
-    is_static = isinstance(leaf, str | bytes) or callable(leaf) or is_distribution(leaf)
-    return _Static(hashable(leaf), leaf) if is_static else leaf
+    is_static = isinstance(leaf, str | bytes | enum.Enum) or callable(leaf) or is_distribution(leaf)
+    return _Static((type(leaf), hashable(leaf)), leaf) if is_static else leaf
 
 
 _ORDER = tuple(

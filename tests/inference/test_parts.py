@@ -2,6 +2,7 @@
 
 import chex
 import numpy as np
+import pytest
 
 from jaxmc._inference.optimisers import box_minimum
 from jaxmc._inference.parameters import Parameters
@@ -20,3 +21,9 @@ def test_nested_and_array_parameters_are_chosen_by_name():
     assert parameters.low.tolist() == [-np.inf] * 4 + [0]
     doubled = {"drift": {"matrix": 2 * np.eye(2), "rate": 4.0}, "noise": 0.5}
     chex.assert_trees_all_close(parameters.params(2 * parameters.start), doubled)
+
+
+def test_a_fitted_series_keeps_its_labels():
+    rates = pytest.importorskip("pandas").Series({1: 2.0, 2: 3.0})
+    fitted = Parameters.of({"rates": rates}, "rates", None).params(np.array([4.0, 5.0]))
+    assert dict(fitted["rates"]) == {1: 4, 2: 5}

@@ -23,7 +23,7 @@ from jaxmc._jax.tracing.tracer import Tracer
 NEWER = {"broadcast_to", "stack", "stage", "tile", "unstack"}
 """Primitives that JAX 0.7.2 lacks."""
 PRIVATE = re.compile(
-    r"jax\.(core|_src|interpreters)\b|\.primitive\.|debug_info|get_bind_params|\.effects\b|inner_aval"
+    r"jax\.(core|_src|interpreters)\b|\.primitive\.|debug_info|get_bind_params|(jaxpr|equation)\.effects|inner_aval"
     r"|equation\.params(\[[\"']|\.get)|xla_[a-z]"
 )
 
@@ -49,7 +49,9 @@ def test_no_other_module_uses_a_private_name():
 def test_every_primitive_that_is_named_exists():
     existing = {one.name for one in gc.get_objects() if issubclass(type(one), Primitive)}
     named = {*internals.Op, *internals.SMOOTH, *internals.DISCONTINUOUS, *internals.WRAPPERS}
-    assert (named | internals._MIXING) - existing <= (NEWER if jax.__version_info__ < (0, 10) else set())
+    assert (named | internals._MIXING | internals._CONTROL_FLOW) - existing <= (
+        NEWER if jax.__version_info__ < (0, 10) else set()
+    )
 
 
 def test_what_is_smooth_in_jax_numpy_is_seen_to_be():
@@ -100,6 +102,12 @@ def test_calls_branches_and_powers_are_recognised():
     assert not internals.is_branch(by_platform)
     # A whole exponent stays in the program only if the power is recognised.
     assert traced(lambda x: x**2.0).constants == traced(lambda x: jax.lax.pow(x, 2.0)).constants == ()
+    joins = [
+        equation_of(lambda x, join=join, axis=axis: join([x, x], axis), np.eye(2))
+        for join in (jnp.stack, jnp.concatenate)
+        for axis in (0, 1)
+    ]
+    assert list(map(internals.is_join, joins)) == [True, False, True, False]
     assert internals.bind(equation_of(jax.lax.neg), 2.0) == [-2]
 
 
@@ -107,10 +115,25 @@ def test_derivative_rules_are_found_and_taken_out_of_the_parameters():
     forward, backward = jax.custom_jvp(lambda x: x), jax.custom_vjp(lambda x: x)
     forward.defjvps(lambda tangent, *_: tangent)
     backward.defvjp(lambda x: (x, None), lambda _, back: (back,))
-    for function, is_users in ((forward, True), (backward, True), (jax.nn.relu, False)):
-        params, rule = internals.split_parameters(equation_of(function))
+    custom_gradient = jax.custom_gradient(lambda x: (x, lambda back: (back,)))
+    for function, is_users in (
+        (forward, True),
+        (backward, True),
+        (custom_gradient, True),
+        (jax.nn.relu, True),
+    ):
+        params, rule = internals.split_parameters(traced(function).program.steps[-1].equation)
         assert rule.is_users == is_users
         assert set(params) == {"call_jaxpr", "num_consts", "symbolic_zeros"}
+
+
+def test_jaxs_own_rules_and_calls_need_no_second_trace():
+    def own(x):
+        return jnp.interp(jax.nn.relu(x), np.arange(2.0), np.arange(2.0)) + special.xlogy(x, x)
+
+    rules = [internals.split_parameters(one)[1] for one in traced(own).program.equations()]
+    assert [rule.name for rule in rules if rule and not rule.is_users] == ["xlogy"]
+    assert not internals.may_be_stale(jax.make_jaxpr(own)(1.0))
 
 
 def test_refs_and_tracers_are_recognised():
@@ -120,6 +143,7 @@ def test_refs_and_tracers_are_recognised():
     )
     assert [internals.writes_to_ref(reading), internals.writes_to_ref(writing)] == [False, True]
     assert internals.op(internals.ref_maker(reading.jaxpr.constvars[0].aval)) == "new_ref"
+    assert [internals.has_effects(one) for one in (writing.eqns[-1], equation_of(jnp.sin))] == [True, False]
     assert internals.ref_maker(reading.in_avals[0]) is None
     assert [jax.jit(internals.is_tracer)(1.0), internals.is_tracer(jnp.ones(1))] == [True, False]
 
@@ -130,6 +154,10 @@ def test_refs_and_tracers_are_recognised():
         (jnp.mean, (), {Idiom.MEAN_OF_ONE_NUMBER}),
         (jnp.std, (), {Idiom.MEAN_OF_ONE_NUMBER, Idiom.VARIANCE_OF_ONE_NUMBER}),
         (jnp.std, (2,), set()),
+        (jnp.median, (), {Idiom.QUANTILE_OF_ONE_NUMBER}),
+        (jnp.median, (2,), set()),
+        (lambda x: ~(x.sum() > 0), (), {Idiom.LOGICAL_NOT}),
+        (lambda x: jax.pure_callback(np.sin, x, x.sum()), (), {Idiom.CALLBACK_WITHOUT_VMAP}),
         (lambda x: x.sum() / 2, (), set()),
     ],
 )

@@ -1,3 +1,6 @@
+import pickle
+from pathlib import Path
+
 import chex
 import jax
 import numpy as np
@@ -54,6 +57,11 @@ def test_a_law_turns_ranks_into_its_quantiles(law, quantiles):
         stats.poisson(40),
         stats.bernoulli([0.05, 0.5]),
         stats.rv_discrete(values=([-0.5, 0.25, 7], [0.2, 0.5, 0.3])),
+        stats.bernoulli(0.3, loc=0.4),
+        stats.poisson(2, loc=0.1),
+        stats.rv_discrete(values=([0, 1, 2.5], [0.2, 0.3, 0.5]))(loc=0.4),
+        stats.truncate(stats.Normal(), lb=0),
+        stats.exp(stats.Normal()),
         stats.vonmises(2.0, loc=1.0),
         stats.Mixture([stats.Normal(mu=-1.0, sigma=1.0), stats.Normal(mu=2.0, sigma=0.5)]),
     ],
@@ -66,6 +74,14 @@ def test_a_scipy_distribution_has_its_own_quantiles(law):
     chex.assert_trees_all_close(
         found, quantile(ranks.reshape(-1, *[1] * (found.ndim - 1))), rtol=1e-4, atol=1e-5
     )
+
+
+@pytest.mark.parametrize("name", ["solution", "law"])
+def test_a_result_is_not_taken_for_a_point(name):
+    result = pickle.loads((Path(__file__).parents[1] / f"released/pickles/{name}.pickle").read_bytes())
+    for read in (as_initial, Samples):
+        with pytest.raises(ModelError, match=f"cannot be a {name.title()}.*longer horizon"):
+            read(result)
 
 
 def test_a_gap_in_the_support_stays_nearly_empty():

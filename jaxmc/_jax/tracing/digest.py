@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import hashlib
+import numbers
+import pickle
 import types
 from collections.abc import Iterator
 
@@ -19,7 +21,7 @@ def _code_names(code: types.CodeType) -> list[str]:
 
 
 def _contents(value: object) -> object | None:
-    """What identifies an object whose `repr` would show an address or leave something out."""
+    """What identifies an object, or None if `repr` does. That may show an address or cut a table short."""
     match value:
         case Program():
             return value.key
@@ -43,13 +45,21 @@ def _contents(value: object) -> object | None:
             return list(value.items())
         case set() | frozenset():
             return sorted(map(repr, value))
+        case np.ndarray() if value.dtype == object:
+            return value.shape, value.ravel().tolist()
         case np.ndarray() | jax.Array():
             return hashable(value)
         case jax.tree_util.PyTreeDef():
             return [value.node_data(), value.children()]
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return type(value).__name__, [getattr(value, field.name) for field in dataclasses.fields(value)]
-    return None
+    is_jaxs = type(value).__module__.partition(".")[0] in ("jax", "jaxlib")
+    if is_jaxs or isinstance(value, numbers.Number | str | bytes | type | None):
+        return None
+    try:
+        return pickle.dumps(value)
+    except Exception:
+        return (type(value).__name__, vars(value)) if hasattr(value, "__dict__") else None
 
 
 def _chunks(value: object, within: tuple[int, ...] = ()) -> Iterator[bytes]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike
 from jaxmc._jax.internals import Idiom, idioms, is_polynomial, switch
 from jaxmc._jax.keys import mix
 from jaxmc._jax.tracing.dependence import Dependence, dependence
+from jaxmc._jax.tracing.evaluation import run
 from jaxmc._jax.tracing.part import Part
 from jaxmc._jax.tracing.program import Program, is_key, linearise
 
@@ -92,12 +93,12 @@ class Function(Part):
                     + (sides * mix(jnp.arange(1, len(sides) + 1, dtype=jnp.uint32))).sum(dtype=jnp.uint32)
                 )
 
-        self.program.run(self.constants, False, *jax.tree.leaves(arguments), watch=watch)
+        run(self.program, self.constants, False, *jax.tree.leaves(arguments), watch=watch)
         return total
 
     def shows(self, idiom: Idiom) -> bool:
         """Whether the function can be seen to do this."""
-        return idiom in idioms([step.equation for step in self.program.steps])
+        return idiom in idioms(self.program.equations())
 
     def with_series(self) -> "Function":
         """The same function with sin and cos as series, which are faster on a CPU."""
@@ -117,7 +118,7 @@ def _call(function: Function, arrays: list[Array]) -> Array:
         one if is_key(one) else one.astype(aval.dtype) for one, aval in zip(arrays, wanted, strict=True)
     ]
     with jax.threefry_partitionable(function.partitionable):
-        return jnp.asarray(function.program.run(function.constants, function.series, *inputs)[0])
+        return jnp.asarray(run(function.program, function.constants, function.series, *inputs)[0])
 
 
 def functions_in(tree: object) -> list[Function]:

@@ -1,4 +1,4 @@
-"""A jaxpr as a flat list of steps, with its numbers taken out, that can be compared and run.
+"""A jaxpr as a flat list of steps, with its numbers taken out, that can be compared.
 
 Two programs are equal when they compute the same function of their constants and arguments, so equal
 programs may share compiled code. Printed jaxprs cannot tell that: they hide callbacks and derivative rules.
@@ -6,8 +6,9 @@ programs may share compiled code. Printed jaxprs cannot tell that: they hide cal
 
 import dataclasses
 import functools
+import itertools
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,8 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, ArrayLike
 
 from jaxmc._jax import internals
-from jaxmc._jax.internals import Op, bind, is_branch, is_tracer, op
-from jaxmc._jax.tracing.series import SERIES
+from jaxmc._jax.internals import bind, is_branch, is_tracer
 
 _RULE_DEPTH = 2
 """To which order a user's derivative rules are compared. A rule may call its own function for ever."""
@@ -31,8 +31,6 @@ class Slot(NamedTuple):
 
 
 Operand = Slot | np.ndarray
-Watch = Callable[[JaxprEqn, list[Any], list[Array]], None]
-"""Is shown each step of a program, with its operands and its results."""
 
 
 class Step(NamedTuple):
@@ -42,6 +40,10 @@ class Step(NamedTuple):
     operands: tuple[Operand, ...]
     inner: tuple["Program", ...]
     """The branches of a `cond`, which share the constants; or the bodies of a loop or of a call."""
+    form: Hashable
+    """What it computes from its operands."""
+    first_result: int
+    """The position of its first result among the values."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -63,34 +65,12 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self.key == other.key
 
-    def run(
-        self, constants: Sequence[ArrayLike], series: bool, *arguments: Array, watch: Watch | None = None
-    ) -> list[Array]:
-        """The results, with `SERIES` in place of some primitives if `series`."""
-        stores = {"constants": constants, "values": (values := list(arguments))}
-
-        def read(operands: tuple[Operand, ...]) -> list[Any]:
-            return [stores[one.store][one.position] if isinstance(one, Slot) else one for one in operands]
-
-        for equation, operands, inner in self.steps:
-            inputs, name, known = read(operands), op(equation), len(values)
-            if is_branch(equation):
-                branches = [functools.partial(branch.run, constants, series) for branch in inner]
-                values += jax.lax.switch(inputs[0], branches, *inputs[1:])
-            elif series and name in SERIES and inputs[0].dtype in (np.float32, np.float64):
-                values.append(SERIES[name](inputs[0]))
-            elif name == Op.QUOTIENT and _is_constant(operands[1]) and inputs[1].dtype.kind == "f":
-                # XLA does this for a number that it can see, and a product is much the faster.
-                values.append(jax.lax.mul(inputs[0], 1 / inputs[1]))
-            else:
-                values += bind(equation, *inputs)
-            if watch:
-                watch(equation, inputs, values[known:])
-        return read(self.results)
-
-
-def _is_constant(operand: Operand) -> bool:
-    return isinstance(operand, Slot) and operand.store == "constants"
+    def equations(self) -> list[JaxprEqn]:
+        """The equations of the steps, each followed by those of its branches or bodies."""
+        within = (
+            (step.equation, *(one for body in step.inner for one in body.equations())) for step in self.steps
+        )
+        return list(itertools.chain.from_iterable(within))
 
 
 def is_key(value: object) -> bool:
@@ -141,12 +121,13 @@ def _rule_key(equation: JaxprEqn, rule: internals.Rule, depth: int) -> Hashable:
         return rule.name
     fixed = rule.closed_over
 
-    def pull_back(*inputs: Array) -> object:
-        outputs, back = jax.vjp(lambda *free: bind(equation, *inputs[:fixed], *free), *inputs[fixed:])
-        return [one for one in back(outputs) if one.dtype != jax.dtypes.float0]
+    def pull_back(inputs: list[Array], cotangents: list[Array]) -> object:
+        _, back = jax.vjp(lambda *free: bind(equation, *inputs[:fixed], *free), *inputs[fixed:])
+        return [one for one in back(cotangents) if one.dtype != jax.dtypes.float0]
 
     try:
-        return _sealed(jax.make_jaxpr(pull_back)(*(one.aval for one in equation.invars)), depth - 1)
+        types = ([one.aval for one in side] for side in (equation.invars, equation.outvars))
+        return _sealed(jax.make_jaxpr(pull_back)(*types), depth - 1)
     except Exception:
         # A run that needs no derivative must not fail on a rule; it just shares no code.
         return _Same(equation)
@@ -170,7 +151,6 @@ def _stays_literal(value: np.ndarray, is_exponent: bool) -> bool:
 def linearise(closed: ClosedJaxpr, constants: list[ArrayLike], depth: int = _RULE_DEPTH) -> Program:
     """The program of a jaxpr, with jitted calls written out. Its numbers are appended to `constants`."""
     steps: list[Step] = []
-    keys: list[Hashable] = []
     count = len(closed.jaxpr.invars)
 
     def hoisted(value: ArrayLike) -> Slot:
@@ -190,8 +170,8 @@ def linearise(closed: ClosedJaxpr, constants: list[ArrayLike], depth: int = _RUL
                 inner += [linearise(branch, constants, depth) for branch in bodies]
             else:
                 inner += [_sealed(body, depth) for body in bodies]
-        steps.append(Step(equation, tuple(operands), tuple(inner)))
-        keys.append((equation.primitive, hashable(operands), tuple(sorted(params.items())), tuple(inner)))
+        form = (equation.primitive, tuple(sorted(params.items())), tuple(inner))
+        steps.append(Step(equation, tuple(operands), tuple(inner), form, count))
         count += (made := len(equation.outvars))
         return [Slot("values", position) for position in range(count - made, count)]
 
@@ -222,4 +202,5 @@ def linearise(closed: ClosedJaxpr, constants: list[ArrayLike], depth: int = _RUL
     results = write_out(closed, [Slot("values", position) for position in range(count)], True)
     arguments = tuple(closed.in_avals)
     types = tuple((getattr(one, "shape", None), str(getattr(one, "dtype", None))) for one in arguments)
-    return Program(arguments, tuple(steps), tuple(results), (types, tuple(keys), hashable(results)))
+    keys = tuple((step.form, hashable(step.operands)) for step in steps)
+    return Program(arguments, tuple(steps), tuple(results), (types, keys, hashable(results)))

@@ -12,15 +12,18 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxmc._errors import ModelError
-from jaxmc._jax.internals import writes_to_ref
+from jaxmc._jax.internals import Idiom, may_be_stale, writes_to_ref
 from jaxmc._jax.tracing.function import Function
 from jaxmc._jax.tracing.params import Params
 from jaxmc._jax.tracing.part import Part
 from jaxmc._jax.tracing.structure import MeanFieldForm, Structure
-from jaxmc._jax.tracing.values import float_type, real
+from jaxmc._jax.tracing.values import float_type, real, time_hint
 
 Shape = tuple[int, ...]
 Traced = tuple[Function, Any]
+
+_TRACING = jax.make_user_context()
+"""JAX's cache of traces is keyed on this. Given a new value, it reads each `lax` branch or loop body anew."""
 
 _TRACING_FIXES = {
     jax.errors.TracerBoolConversionError: (
@@ -149,12 +152,26 @@ class Tracer:
         shape = {"t": (), "x": self.state, "y": self.state, **shapes}[name]
         return jax.ShapeDtypeStruct((shape.size,) if isinstance(shape, Structure) else shape, float_type())
 
-    def _view(self, name: str, value: Any, shape: object, fallen_back: Collection[int]) -> object:
+    def _view(self, name: str, value: Any, shape: object, *as_given: Collection[int]) -> object:
         if name == "p":
-            return self.params.view(value, fallen_back)
+            return self.params.view(value, *as_given)
         if name == "m":
             return self.field.unpack_list(value)
         return shape.unpack(value) if isinstance(shape, Structure) else value
+
+    def _flags_to_give(self, traced: Function) -> set[int]:
+        """The flags to pass as they were given, so that `p["on"] is True` holds.
+
+        One that was read as an array stays one where Python means something else: ~True is -2, and a
+        product repeats a list.
+        """
+        flags = self.params.flags if "p" in traced.names else {}
+        return {
+            i
+            for i, flag in flags.items()
+            if not traced.reads_part(i, "p")
+            or not (isinstance(flag, list) or traced.shows(Idiom.LOGICAL_NOT))
+        }
 
     def _trace(
         self,
@@ -167,13 +184,12 @@ class Tracer:
         check_arguments(function, name, *names)
         examples = [self._example(one, shapes) for one in names]
 
-        def attempt(fallen_back: Collection[int]) -> Traced:
+        def attempt(fallen_back: Collection[int], flags: Collection[int] = ()) -> Traced:
             found = []
 
-            # A new function each time, since JAX would answer for an old one from its cache.
             def wrapped(*inputs: object) -> Array:
                 seen = {
-                    one: self._view(one, value, shapes.get(one), fallen_back)
+                    one: self._view(one, value, shapes.get(one), fallen_back, flags)
                     for one, value in zip(names, inputs, strict=True)
                 }
                 try:
@@ -186,16 +202,27 @@ class Tracer:
                 return result
 
             with _exact_products(), jax.transfer_guard("allow"):
-                jaxpr = jax.make_jaxpr(wrapped)(*examples)
+                # JAX also keeps the traces of its own functions, and to do without doubles the time.
+                if may_be_stale(jaxpr := jax.make_jaxpr(wrapped)(*examples)):
+                    with _TRACING(object()):
+                        jaxpr = jax.make_jaxpr(wrapped)(*examples)
                 if writes_to_ref(jaxpr):
                     raise ModelError(f"{name} writes to a Ref. Keep what changes over time in the state.")
-                return Function.of(jaxpr, self.arguments(*names)), found[0]
+                return Function.of(jaxpr, self.arguments(*names)), found[-1]
 
         fallen_back, (traced, form) = _with_fewest_fallbacks(
             attempt, set(self.params.fallbacks if "p" in names else ())
         )
-        self.params.fallen_back |= fallen_back
-        self.review(function, name, traced, lambda: attempt(fallen_back)[0])
+        if flags := self._flags_to_give(traced):
+            try:
+                traced, form = attempt(fallen_back, flags)
+            except ModelError:
+                # The function needs an array only if it read one. Otherwise the branch itself is at fault.
+                if not any(traced.reads_part(i, "p") or i in fallen_back for i in flags):
+                    raise
+                flags = set()
+        self.params.fallen_back |= fallen_back | flags
+        self.review(function, name, traced, lambda: attempt(fallen_back, flags)[0])
         return traced, form
 
 
@@ -230,4 +257,5 @@ def _explained(error: Exception, name: str, arguments: dict[str, object]) -> Mod
     return ModelError(
         f"{name} failed with {type(error).__name__}: {str(error).partition(chr(10))[0].rstrip('.')}. "
         f"It is called{' for one particle,' * (name != 'statistic')} with {shapes}. Check that it fits these."
+        + time_hint(arguments)
     )

@@ -1,5 +1,6 @@
 """Checks and conversions of the plain values that users pass."""
 
+import datetime
 import difflib
 import math
 import numbers
@@ -35,16 +36,42 @@ def working(value: Any) -> Array:
     return real(value) if is_traced(value) else np.asarray(value, float_type())  # type: ignore[return-value]
 
 
+def host_array(value: Any) -> np.ndarray:
+    """`value` as a NumPy array. Numbers held as objects, as in pandas' nullable types, become floats."""
+    array = np.asarray(jax.device_get(value))
+    if array.dtype != object or time_hint(array):
+        return array
+    filled = np.where(np.asarray(value.isna()), np.nan, array) if hasattr(value, "isna") else array
+    return (
+        filled.astype(float)
+        if all(isinstance(one, numbers.Real | np.bool_) for one in filled.flat)
+        else array
+    )
+
+
+def time_hint(value: Any) -> str:
+    """A sentence with the fix, if `value` holds dates or time differences, and otherwise nothing."""
+    kinds = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
+    leaves = (leaf for leaf in jax.tree.leaves(value) if not isinstance(leaf, jax.Array))
+    found = (one for leaf in leaves for one in (np.asarray(leaf).flat if hasattr(leaf, "ndim") else [leaf]))
+    return (
+        " A date or a time difference is not a number until it has the model's unit of time. "
+        'Divide by that, as in (dates - start) / np.timedelta64(1, "D").'
+    ) * any(isinstance(one, kinds) for one in found)
+
+
 def finite_array(value: Any, name: str) -> Any:
     """`value` as an array of floats, all of which are finite as far as can be known now."""
     if is_traced(value):
         return real(value)
     try:
-        array = np.asarray(jax.device_get(value))
+        array = host_array(value)
         if array.dtype.kind not in "biuf":
             raise TypeError
     except (TypeError, ValueError):
-        raise ModelError(f"{name} must be a real number or an array of them, not {value!r}.") from None
+        raise ModelError(
+            f"{name} must be a real number or an array of them, not {value!r}.{time_hint(value)}"
+        ) from None
     if not np.isfinite(array).all():
         raise ModelError(f"{name} must be finite, but it holds NaN or infinity. Give finite numbers.")
     return array.astype(np.float64)
@@ -56,7 +83,7 @@ def positive(value: Any, name: str, *, allow_infinity: bool = False) -> float:
     array = np.asarray(jax.device_get(value) if is_numeric else math.nan)
     if array.shape or array.dtype.kind not in "iuf" or not array > 0 or (np.isinf(array) > allow_infinity):
         kind = "positive" if allow_infinity else "positive, finite"
-        raise ModelError(f"{name} must be one {kind} number, not {value!r}.")
+        raise ModelError(f"{name} must be one {kind} number, not {value!r}.{time_hint(value)}")
     return float(array)
 
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmc._errors import ModelError, SolveError
 from jaxmc._jax.devices.hardware import Hardware
 from jaxmc._jax.keys import KeyData, key_data_of
+from jaxmc._jax.tracing.gradients import with_checked_gradient
 from jaxmc._jax.tracing.values import is_traced
 from jaxmc._model.equation import Equation
 from jaxmc._model.freezing import freeze
@@ -138,7 +139,7 @@ def simulate(model: Model, observable: Observable | None, plan: Plan, key: Any) 
             "simulate takes a fixed number of steps, so it needs a finite horizon. Set one, or use solve."
         )
     hardware = Hardware.holding((model, key_data))
-    equation, key_data = jax.device_put((without_gradient(equation), key_data))
+    equation, key_data = jax.device_put((without_gradient(with_checked_gradient(equation)), key_data))
     if equation.events and not is_traced(outside := _outside(equation, hardware)):
         check_start(equation, jax.device_get(outside))
     run = run_plan(equation, key_data, plan, hardware)

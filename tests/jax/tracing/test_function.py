@@ -3,6 +3,7 @@ import functools
 import os
 import subprocess
 import sys
+import types
 
 import chex
 import jax
@@ -77,6 +78,7 @@ SEALED = {
     "jvp": with_jvp,
     "jvp of a function of JAX's": lambda a: with_jvp(a, jnp.tanh),
     "vjp": with_vjp,
+    "custom_gradient": lambda a: jax.custom_gradient(lambda x: (x * x, lambda back: (a * back,))),
     "loop": lambda a: lambda x: jax.lax.fori_loop(0, 2, lambda _, x: a * x, x),
     "power": lambda a: lambda x: jnp.abs(x) ** a,
 }
@@ -127,6 +129,42 @@ def test_later_changes_do_not_reach_a_function():
     assert jax.value_and_grad(function)(1.0) == (8, 16)
 
 
+@pytest.mark.parametrize(
+    "through",
+    [
+        lambda f, x: jax.lax.cond(x > 0, f, jnp.sin, x),
+        lambda f, x: jax.lax.switch(x.astype(int), [jnp.sin, f], x),
+        lambda f, x: jax.jit(f)(x),
+        lambda f, x: jax.checkpoint(f)(x),
+        lambda f, x: jnp.piecewise(x, [x > 0], [f, 0.0]),
+        lambda f, x: jax.lax.while_loop(lambda y: y < 1.5, f, x),
+    ],
+)
+def test_a_named_body_is_read_as_it_is_now(through):
+    def body(x):
+        return rate * x
+
+    for rate in (2.0, 3.0):
+        assert traced(functools.partial(through, body))(jnp.float32(1)) == rate
+
+
+@pytest.mark.parametrize("holder", ["series", "frame", "objects", "unpicklable"])
+def test_a_digest_sees_the_middle_of_what_a_callback_reads(holder):
+    pandas = pytest.importorskip("pandas")
+
+    def digest_with(middle):
+        series = pandas.Series(np.where(np.arange(2001) == 1000, middle, 0.0))
+        held = {
+            "series": series,
+            "frame": series.to_frame(),
+            "objects": series.to_numpy(object),
+            "unpicklable": types.SimpleNamespace(series=series, rule=lambda: None),
+        }[holder]
+        return digest(traced(lambda x: jax.pure_callback(lambda x: x * id(held), SCALAR, x)))
+
+    assert digest_with(1.0) == digest_with(1.0) != digest_with(2.0)
+
+
 def test_writing_to_a_ref_is_refused():
     ref = jax.new_ref(jnp.array(2.0))
     with pytest.raises(ModelError, match="f writes to a Ref"):
@@ -174,12 +212,13 @@ def test_an_unknown_primitive_is_rough():
 
 def test_a_digest_is_the_same_in_another_process():
     script = """
-import jax, jax.numpy as jnp, numpy as np
+import jax, jax.numpy as jnp, numpy as np, pandas
+table = pandas.Series([2.0, 3.0], index=["a", "b"])
 from jaxmc._jax.tracing.digest import digest
 from jaxmc._jax.tracing.params import Params
 from jaxmc._jax.tracing.tracer import Tracer
 def f(x, key):
-    called = jax.pure_callback(lambda x: 2 * np.sin(x), jax.ShapeDtypeStruct((), np.float32), x)
+    called = jax.pure_callback(lambda x: table.a * np.sin(x), jax.ShapeDtypeStruct((), np.float32), x)
     solved = jnp.linalg.solve(jnp.eye(2).at[0, 1].add(x), jnp.ones(2))[x.astype(int)]
     return called + solved + jax.nn.relu(x) + jax.random.gamma(key, 2.0)
 digest = digest(Tracer(Params(None))(f, "f", "x", "key"))
