@@ -8,20 +8,24 @@ from typing import Any
 import numpy as np
 
 from jaxmc._errors import ModelError
+from jaxmc._inference.labels import check_rows, matched
 from jaxmc._jax.tracing.structure import Structure, walk
-from jaxmc._jax.tracing.values import one_of
+from jaxmc._jax.tracing.values import host_array, one_of, time_hint
 
 _NEGLIGIBLE = 0.1
 """An expectation below this share of its observable's spread is too near zero to set a scale."""
 
 
 def _numbers(value: Any, name: str, is_complex: bool = False) -> np.ndarray:
+    """An array of floats, with NaN for what is masked or missing."""
     try:
-        if np.iscomplexobj(value) and not is_complex:
+        array = np.ma.asarray(host_array(value) if hasattr(value, "iloc") else value)
+        if array.dtype.kind in ("mM" if is_complex else "mMc"):
             raise TypeError
-        return np.array(np.ma.filled(np.ma.asarray(value, complex if is_complex else float), np.nan))
+        return np.array(array.astype(complex if is_complex else float).filled(np.nan))
     except (TypeError, ValueError):
-        raise ModelError(f"{name} must be an array of real numbers, with rows of one length.") from None
+        hint = time_hint(value)
+        raise ModelError(f"{name} must be an array of real numbers, with rows of one length.{hint}") from None
 
 
 def _refuse(wrong: np.ndarray, values: np.ndarray, name: str, rule: str) -> None:
@@ -107,6 +111,9 @@ class Observations:
     @classmethod
     def of(cls, times: Any, data: Any, errors: Any, weights: Any, structure: Structure) -> "Observations":
         """The observations of an observable with this structure, or a `ModelError`."""
+        name, given = ("errors", errors) if errors is not None else ("weights", weights)
+        given = matched(given, data, name, by_name=bool(structure.entries[0].path))
+        check_rows({"times": times, "data": data, name: given})
         times = np.atleast_1d(_numbers(times, "times"))
         if times.ndim != 1:
             raise ModelError(
@@ -121,7 +128,6 @@ class Observations:
             raise ModelError(
                 "Give errors or weights, not both: errors already weigh each value by 1 / error²."
             )
-        name, given = ("errors", errors) if errors is not None else ("weights", weights)
         scales = _table(_like(data, 1.0 if given is None else given, structure, name), structure, len(times))
         roots = _root_weights(~np.isnan(table), scales, name)
         row, column = np.nonzero(roots)
