@@ -22,7 +22,7 @@ def _numbers(value: Any, name: str, is_complex: bool = False) -> np.ndarray:
         array = np.ma.asarray(host_array(value) if hasattr(value, "iloc") else value)
         if array.dtype.kind in ("mM" if is_complex else "mMc"):
             raise TypeError
-        return np.array(array.astype(complex if is_complex else float).filled(np.nan))
+        return np.array(np.ma.filled(array.astype(complex if is_complex else float), np.nan))
     except (TypeError, ValueError):
         hint = time_hint(value)
         raise ModelError(f"{name} must be an array of real numbers, with rows of one length.{hint}") from None
