@@ -4,6 +4,7 @@ Each refinement is logged with its reason, at the level INFO of the logger "jaxm
 """
 
 import dataclasses
+import functools
 import logging
 
 import numpy as np
@@ -68,7 +69,8 @@ class Solver:
             _LOG.info("Running %s. The reason: %s.", design, stage.reason)
             if not self._executor.run(jobs_of(self._problem, design), design.replicates, self._proceed):
                 raise Exhausted(self._budget.obstacle())
-            stage = self._after(Runs(self._problem, design, self._executor.tallies))
+            aside = functools.partial(self._executor.aside, allow=self._allow_check)
+            stage = self._after(Runs(self._problem, design, self._executor.tallies, aside=aside))
             if stage is not None and stage.design.method != design.method:
                 self._notes.append(f"{stage.reason}, so the particle system ran in its place.")
 
@@ -124,11 +126,20 @@ class Solver:
 
     def _limit_on(self, design: Design, allowance: float = 0.0) -> str:
         """The limit that running a design would break. Work within `allowance` in all breaks none."""
+        cost = self._executor.cost_of(jobs_of(self._problem, design), design.replicates)
+        return self._limit_on_cost(cost, allowance)
+
+    def _limit_on_cost(self, cost: float, allowance: float) -> str:
         executor = self._executor
-        cost = executor.cost_of(jobs_of(self._problem, design), design.replicates)
         if executor.cost + cost < allowance:
             return ""
         return self._budget.after(executor.cost).obstacle(cost, cost * executor.seconds_per_cost)
+
+    def _allow_check(self, cost: float) -> None:
+        """Raises `Exhausted` if the budget cannot pay for a run that a check needs."""
+        if obstacle := self._limit_on_cost(cost, policy.LEAST_WORK):
+            self._doubt = "the last runs could not be checked"
+            raise Exhausted(obstacle)
 
     def _refuse_absurd(self, cost: float, now: Assessment) -> None:
         """Without a budget, do not start on work that would never end."""

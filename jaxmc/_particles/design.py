@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmc._model.interactions.grid import Grid
+from jaxmc._particles.scheme.disturbance import Disturbance
 from jaxmc._particles.scheme.steps import SCHEMES
 from jaxmc._problem import policy, schedule
 from jaxmc._problem.plan import ITERATED, MULTILEVEL, Plan, hierarchy_of
@@ -29,6 +30,8 @@ class Job(NamedTuple):
     """Whether to take the particles that follow the plan's own."""
     skipped: int = 0
     """Picard iterations to leave out at the start."""
+    disturbance: Disturbance = Disturbance()
+    """Only a run of a stationary question can be disturbed."""
 
     def varied(self, **changes: Any) -> "Job":
         return self._replace(plan=self.plan.replace(**changes))
@@ -73,6 +76,8 @@ class Design:
     replicates: int = policy.FEWEST_REPLICATES
     doublings: int = 0
     """How often the horizon has doubled in search of a stationary state."""
+    patience: int = policy.LONGEST_SEARCH
+    """That search may go on until the coarsest level has this many steps."""
 
     def replace(self, **changes: Any) -> "Design":
         return dataclasses.replace(self, **changes)
@@ -148,6 +153,21 @@ class Design:
     def with_particles(self, count: int) -> "Design":
         """The design with one sample, of this size."""
         return self.replace(base=count, large=count, control=0)
+
+    @property
+    def first_horizon(self) -> float:
+        return self.horizon / 2**self.doublings
+
+    def longer(self, doublings: int) -> "Design":
+        """The design with steps of the same length, up to a later horizon."""
+        sizes = {name: getattr(self, name) << doublings for name in ("steps", "fewest_steps")}
+        return self.replace(
+            **sizes, horizon=self.horizon * 2**doublings, doublings=self.doublings + doublings
+        )
+
+    @property
+    def is_too_long(self) -> bool:
+        return self.fewest_steps > self.patience or self.steps > policy.MOST_STEPS
 
     def with_more_steps(self, factor: int = 2, *, keeping_large: bool = False) -> "Design":
         """A finer design. Further levels of a multilevel run go on thinning out as the last did."""

@@ -156,10 +156,48 @@ MOST_OF_DETAIL = 0.75
 # The long run
 
 FIRST_RELAXATIONS = 14.6
-"""The first run lasts this many of the drift's time scales, so a transient is below 1e-3 in its second half.
+"""The first run lasts this many of the model's time scales, so a transient is below 1e-3 in its second half.
 A round number would record a periodic model always at one phase. Cost only."""
-MOST_DOUBLINGS = 7
-"""Of the first run's length, to some 2,000 of the drift's time scales."""
+STIRRED = 3.0
+"""A cloud is stirred once its squared moves add up to this many times twice its variance. Free Brownian
+motion gives 1, or 2 beside a wall; an Ornstein-Uhlenbeck process gives about λT. Cost only."""
+UNRELATED = 0.75
+"""Values are unrelated if their squared difference is this share of twice their variance. Cost only."""
+LONGEST_SEARCH = 2**11
+"""Steps of the coarsest level, each about one time scale, after which a search with no end in sight stops."""
+MOST_DOUBLINGS = 40
+"""Of the first run's length, which free motion can have at no cost in steps."""
+RELAXATIONS = 5.0
+"""A run lasts at least this many of the slowest relaxation times. What is left of such a mode in the second
+half is then 0.23 of the change since a run half as long, of which the burn-in's bias counts at least 0.25;
+and it is 0.9 of the change from the third quarter to the last."""
+TESTS_OF_A_TREND = 256
+"""Each entry is tested as if it were one of this many, which takes 4 standard errors or more. A false alarm
+here makes all further runs longer, and a solve tests each entry in several ways at each stage."""
+ROUNDINGS_IN_A_TREND = 64
+"""A change of this many roundings may be rounding, which builds up over the steps (trial)."""
+STILL_TO_GO = 0.02
+"""The state has settled if it has less than this share of its range to go. What that does to the answer is
+then nearly linear, so the answer's own trend measures it."""
+NUDGE = 1 / 16
+"""A twin starts this share of the law's width away: in the linear regime, yet well above rounding."""
+FORGOTTEN, SLOWEST_FORGETTING = 0.01, 0.4
+"""A nudge is forgotten below the first share of its peak, if it still falls as fast as t^-p for the second p.
+That admits t^-½, the slowest power at which diffusion forgets, which no length of run would make faster."""
+CUT_SHORT = 0.25
+"""A sine's root mean square over any two windows of half a period or more differs by less than this share."""
+HEAT = 4.0
+"""Noise this many times as strong takes a barrier of e^-80 down to e^-5, which some particles then cross."""
+FELT = 1 / 64
+"""The answer feels a disturbance if it changes by this share of the tolerance. One particle in 8 is moved,
+and one in 8 of those to each scale."""
+LEAPS = 3
+"""An answer that no particle has changed is tried at up to 256³ times the distance that they have gone."""
+FURTHER_TREND = 16.0
+"""A coefficient that nears its limit as t^-p has about 3/p times its change from the third quarter to the
+last still to go. This admits p down to 0.2, and more is taken as a new change."""
+TURNS = 4
+"""An answer is said to oscillate only once it has been seen to go through two periods."""
 LEAST_DOUBLING_GAIN = 8.0
 """A doubling is expected to divide the burn-in's bias by at least this. Cost only."""
 

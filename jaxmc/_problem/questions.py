@@ -61,6 +61,8 @@ class Question(abc.ABC):
     records = RECORDS
     fewest_steps = 1
     needs_even_steps = False
+    watches_state = False
+    """Whether runs must show that the state has settled, besides the answer."""
 
     def knots(self, horizon: float) -> np.ndarray:
         """Times that every run passes through."""
@@ -162,6 +164,7 @@ class Stationary(Question):
     records: int = 256
     fewest_steps = 8
     needs_even_steps = True
+    watches_state = True
 
     def held(self, paths: Paths) -> Paths:
         return window(paths, 0).mean(0, keepdims=True)

@@ -146,7 +146,7 @@ class Operators:
     """The operators of all of a model's interactions. Each method takes or gives a list, one for each."""
 
     def __init__(self, interactions: Sequence[Interaction], setting: Setting) -> None:
-        self.setting = setting
+        self.interactions, self.setting = interactions, setting
         self._all = [one.operator(setting) for one in interactions]
 
     def summarise(self, cloud: Cloud) -> list[Summary]:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from jaxmc._particles.accuracy.biases import Bias, Exhausted
-from jaxmc._particles.accuracy.companions import finite_size_bias, systems
+from jaxmc._particles.accuracy.companions import systems
+from jaxmc._particles.accuracy.course import Course
 from jaxmc._particles.accuracy.runs import Runs
 from jaxmc._particles.design import Design
 from jaxmc._particles.problem import ParticleProblem
@@ -22,20 +23,6 @@ def _changes(runs: Runs) -> tuple[Measured, Measured]:
     paths = _paths(runs)
     late, middle, early = (window(paths, halvings).mean(0)[None] for halvings in range(3))
     return Measured.of(late - middle), Measured.of(middle - early)
-
-
-def _trend(runs: Runs) -> tuple[np.ndarray, np.ndarray]:
-    """The significant change from the third quarter of the run to the last, and by how much it has shrunk."""
-    paths = _paths(runs)
-    second, third, fourth = (part.mean(0) for part in (window(paths, 1), *np.split(window(paths, 0), 2)))
-    last, before = Measured.of(fourth - third), Measured.of(third - second)
-    rounding = 64 * np.finfo(runs.problem.equation.horizon.dtype).eps * np.abs(paths).max((0, 1))
-    # A finite system's bias can have a trend of its own, which more particles remove.
-    finite_size = finite_size_bias(runs).significant[-1] / 2
-    sure = np.where(
-        last.size > policy.significance(last.size.size) * last.noise + rounding + finite_size, last.size, 0
-    )
-    return sure, np.maximum(before.size / np.maximum(last.size, 1e-300), 1.001)
 
 
 def _swing(runs: Runs) -> np.ndarray:
@@ -66,15 +53,20 @@ class BurnIn(Bias):
         return isinstance(problem.question, Stationary)
 
     def measure(self, runs: Runs, column: Column) -> Measured:
-        """A share of the change since a run half as long; the rest of a trend, as a geometric sum; any swing.
+        """A share of the change since a run half as long, or else what is left of a trend; and any swing.
 
-        The share is a half, or as little as a quarter if such changes are seen to die out faster.
+        The share is a half, or as little as a quarter if such changes are seen to die out faster. The change
+        within the second half bounds the bias too: see `policy.RELAXATIONS`. A trend with no limit is a
+        finding of `resolution.long_run`, and has no size.
         """
-        (change, before), (trend, ratio) = _changes(runs), _trend(runs)
+        (change, before), remaining = _changes(runs), Course(runs).remaining / runs.allowed[-1]
         change = change.times(
             np.clip((change.size + 2 * change.noise) / (before.significant + 1e-300), 0.25, 0.5)
         )
-        return change._replace(size=change.size + trend / (ratio - 1) + _swing(runs))
+        third, fourth = np.split(window(_paths(runs), 0), 2)
+        within = Measured.of((fourth - third).mean(0))
+        size = np.minimum(change.size, within.size + 2 * within.noise)
+        return change._replace(size=np.maximum(size, np.nan_to_num(remaining, posinf=0)) + _swing(runs))
 
     def gain(self, runs: Runs) -> float:
         """If changes die out exponentially, twice the time squares their ratio."""
@@ -82,17 +74,13 @@ class BurnIn(Bias):
         return max(policy.LEAST_DOUBLING_GAIN, float(np.square(before / max(change, 1e-100))))
 
     def refined(self, problem: ParticleProblem, design: Design) -> Design:
-        if design.doublings >= policy.MOST_DOUBLINGS or design.steps >= policy.MOST_STEPS:
-            raise Exhausted("a longer run would not help")
-        longer = {name: 2 * getattr(design, name) for name in ("horizon", "steps", "fewest_steps")}
-        return design.replace(**longer, doublings=design.doublings + 1)
+        if (longer := design.longer(1)).is_too_long:
+            raise Exhausted("solve takes no longer run")
+        return longer
 
     def symptom(self, runs: Runs) -> str:
-        (trend, ratio), swing, horizon = _trend(runs), _swing(runs), runs.design.horizon
-        if swing.max() > 2 * trend.max():
-            size = (swing * runs.allowed[-1]).max()
-            return f"the model oscillates, by about {size:.2g}, still at t = {horizon:.3g}; ask for times"
-        if ratio[trend.argmax()] < 1.25 and trend.any():
-            rate = (trend * runs.allowed[-1]).max() * 4 / horizon
-            return f"the model drifts, by {rate:.2g} per unit of time, still at t = {horizon:.3g}"
-        return f"the model has not settled by t = {horizon:.3g}, as happens near a phase transition"
+        swing, when = _swing(runs), f"still at t = {runs.design.horizon:.3g}"
+        if Course(runs).turns[swing.argmax()] < policy.TURNS:
+            return f"the answer is changing, {when}"
+        size = (swing * runs.allowed[-1]).max()
+        return f"the answer oscillates, by about {size:.2g}, {when}; ask for times"

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -28,6 +28,8 @@ class Runs:
     tallies: Mapping[Job, Tally]
     whole_path: bool = False
     """Whether the earlier times of the path, which the tolerance does not cover, come before it."""
+    aside: Callable[[Job], Tally] = dataclasses.field(default=NotImplemented, kw_only=True)
+    """Runs the fewest replicates of a job that only a check needs, once, within the solve's budget."""
 
     @functools.cached_property
     def allowed(self) -> np.ndarray:

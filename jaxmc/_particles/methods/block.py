@@ -18,6 +18,7 @@ from jaxmc._model.events.base import Boundary, Mark, Move, ParticleKey
 from jaxmc._model.interactions.base import Cloud, Operators, Prepared, Setting
 from jaxmc._model.interactions.grid import Grid
 from jaxmc._model.interactions.summary import zeros
+from jaxmc._particles.scheme.disturbance import Disturbance
 from jaxmc._particles.scheme.loops import Count
 from jaxmc._particles.scheme.samplers import Bridge, Brownian, Sampler, Source
 from jaxmc._particles.scheme.steps import Moved, Scheme, Step
@@ -72,6 +73,7 @@ class TimeStep(NamedTuple):
     h: Array
     common: Float[Array, " r0"]
     """The increment of the common noise."""
+    disturbance: Disturbance | None = None
 
 
 def operators_of(equation: Equation, grid: Grid | None, hardware: Hardware) -> Operators:
@@ -193,6 +195,8 @@ class Stepper:
         if not self.equation.traits.noises:
             return jnp.zeros((0, block.source.size), float), bridge
         bridge, unit = self.sampler.increment(self._brownian(block), bridge, now.step)
+        if now.disturbance is not None:
+            unit = now.disturbance.heated(unit, block.source.particles)
         return jnp.sqrt(now.h) * unit, bridge
 
     def _time(self, stage: int, block: Block, now: TimeStep) -> Array:
@@ -239,6 +243,8 @@ class Stepper:
             step = Step(self.equation, mean_field, t[0], now.h, dw, now.common, rademacher, self.tamed, t[-1])
             m = step.mean_field(own.at.x)
             end = self.scheme.stages[stage](step, own.at, m)
+            if is_last and now.disturbance is not None:
+                end = end._replace(x=now.disturbance.moved(end.x, number))
             if is_last and self.equation.events:
                 return self._after_events(step, own, end, m, ParticleKey(source.key_data, number, label))
             return own._replace(at=end)

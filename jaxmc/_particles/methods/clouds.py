@@ -82,11 +82,12 @@ class Clouds:
     def time_step(self, level: Count, step: Count) -> TimeStep:
         step, noises = jnp.asarray(step, jnp.int32), self.equation.traits.common_noises
         t, h = self.sizes.time(step, self.sizes.steps << level)
+        disturbance = self.sizes.disturbance and self.sizes.disturbance.during(t, h)
         if not noises:
-            return TimeStep(step, t, h, jnp.zeros(0, float))
+            return TimeStep(step, t, h, jnp.zeros(0, float), disturbance)
         seed, depth = self.seed, self.sizes.depth + level
         unit = self.stepper.sampler.common(seed.common, seed.path, noises, depth, step)
-        return TimeStep(step, t, h, jnp.sqrt(h) * unit)
+        return TimeStep(step, t, h, jnp.sqrt(h) * unit, disturbance)
 
     def record_at(self, cloud: Index, step: Count) -> tuple[Array, Array]:
         """Whether a record is due at a cloud's step, and its row. One that is not due goes to a spare row."""

@@ -17,6 +17,7 @@ from jaxmc._model.equation import Equation
 from jaxmc._model.interactions.base import sums_pairs
 from jaxmc._model.interactions.grid import Grid
 from jaxmc._model.interactions.summary import take
+from jaxmc._particles.scheme.disturbance import Disturbance
 from jaxmc._particles.scheme.loops import Count
 from jaxmc._particles.scheme.samplers import SAMPLERS
 from jaxmc._particles.scheme.sobol import LANES
@@ -90,6 +91,7 @@ class Sizes(NamedTuple):
     sparsity: Count
     """The run keeps a record every 2^sparsity finest steps."""
     grid: Grid | None
+    disturbance: Disturbance | None = None
 
     def time(self, step: Count, steps: Count) -> tuple[Array, Array]:
         """When a step begins, and its length, if there are `steps` in all."""

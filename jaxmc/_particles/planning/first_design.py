@@ -6,6 +6,7 @@ from jaxmc._particles.design import Design
 from jaxmc._particles.methods.layout import WIDE, first_block, width
 from jaxmc._particles.planning.grids import stand_in, with_first_grid
 from jaxmc._particles.planning.pilots import Pilots
+from jaxmc._particles.planning.time_scale import relaxation_time
 from jaxmc._particles.planning.time_steps import resolved
 from jaxmc._particles.problem import ParticleProblem
 from jaxmc._particles.running.batch import compile_job
@@ -85,7 +86,7 @@ def first_design(problem: ParticleProblem, options: Options, pilots: Pilots) -> 
         # The longest compilation goes first, so that the pilot's runs beside it. Uneven steps would void it.
         compile_job(problem, _sized(problem, design).large_job)
     if endless:
-        design = design.replace(horizon=pilots.relaxation_time())
+        design = design.replace(horizon=policy.FIRST_RELAXATIONS * relaxation_time(pilots))
     if gridded:
         compile_job(problem, _sized(problem, design.replace(grid=stand_in(problem))).large_job)
         return _sized(problem, with_first_grid(problem, design, pilots))

@@ -18,9 +18,6 @@ from jaxmc._problem.plan import subdivided
 
 _MOST_STEPS = policy.MOST_STEPS >> (policy.FEWEST_LEVELS - 1)
 """A pilot finds the steps of the coarsest level."""
-_ROUNDED_RATE = 1e-3
-"""A pilot's λT may be this large from rounding alone."""
-_LONG_LOOK = 1024.0
 
 
 def _stiffness(seen: Pilot) -> float:
@@ -130,18 +127,3 @@ class Pilots:
         first = next((one for one in finer if not one.faults.any()), self.stable(horizon)[0])
         others = (self.program(horizon, steps, attempt) for attempt in range(1, self.problem.ensemble.pilots))
         return np.concatenate([one.clouds for one in (first, *others) if not one.faults.any()], 1)
-
-    def relaxation_time(self) -> float:
-        """A first guess at how long the model takes to settle. A drift that does not change gives no clue.
-
-        Noise that stirs the cloud much faster than the drift acts shortens the guess, but never so far that
-        a trend on the drift's own time scale would not show.
-        """
-        horizon, (seen, rate) = 1.0, self.stable(1.0)
-        if 0 < rate < 10 * _ROUNDED_RATE:
-            horizon, (seen, rate) = _LONG_LOOK, self.stable(_LONG_LOOK)
-        if rate < _ROUNDED_RATE:
-            return policy.FIRST_RELAXATIONS / 4
-        moves = np.square(np.diff(seen.clouds, axis=0)).mean(1).sum(0)
-        stirring = float(np.nan_to_num(moves / seen.clouds[-1].var(0) / 2).min())
-        return policy.FIRST_RELAXATIONS * horizon / max(rate, min(stirring, 16 * rate))

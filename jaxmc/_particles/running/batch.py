@@ -22,7 +22,7 @@ from jaxmc._particles.methods.simulate import run_method
 from jaxmc._particles.problem import ParticleProblem
 from jaxmc._particles.running.final_states import Looks, look
 from jaxmc._particles.scheme.keys import Seed, seeds
-from jaxmc._particles.scheme.probes import Probe
+from jaxmc._particles.scheme.probes import Probe, Watched
 from jaxmc._problem.plan import knots_of
 from jaxmc._problem.policy import FEWEST_REPLICATES
 
@@ -34,6 +34,8 @@ class Batch(NamedTuple):
 
     outcomes: Outcome
     looks: Looks
+    watched: np.ndarray | None = None
+    """By replicate and time, what a run of a stationary question has seen of its state."""
 
 
 def room(hardware: Hardware) -> int:
@@ -98,6 +100,9 @@ def job_arguments(problem: ParticleProblem, job: Job, layout: Layout) -> tuple[S
     relaxation, grid, probe = in_working_precision((sizes.relaxation, sizes.grid, problem.probe))
     firsts = sizes.counts * np.int32(job.second_half)
     sizes = sizes._replace(skipped=np.int32(job.skipped), firsts=firsts, relaxation=relaxation, grid=grid)
+    if problem.question.watches_state:
+        disturbance = job.disturbance.as_arrays(problem.equation.traits.state)
+        return sizes._replace(disturbance=disturbance), Watched(probe)
     return sizes, probe
 
 
@@ -116,8 +121,12 @@ def compile_job(problem: ParticleProblem, job: Job) -> Callable[[int, int], Batc
 
     def run(first: int, count: int) -> Batch:
         each = -(-count // hardware.count)
-        outcomes, looks = program(*arguments, _seeds(key_data, first, each, hardware), np.int32(each))
+        outcomes, looks, _ = program(*arguments, _seeds(key_data, first, each, hardware), np.int32(each))
         outcomes = jax.tree.map(lambda array: array[:, :each].reshape(-1, *array.shape[2:])[:count], outcomes)
-        return Batch(outcomes, jax.tree.map(lambda array: array[0], looks))
+        looks = jax.tree.map(lambda array: array[0], looks)
+        if not problem.question.watches_state:
+            return Batch(outcomes, looks)
+        (path, watched), (by_iteration, _) = outcomes.path, outcomes.by_iteration
+        return Batch(outcomes._replace(path=path, by_iteration=by_iteration), looks, watched)
 
     return run

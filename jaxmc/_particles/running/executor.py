@@ -2,6 +2,7 @@
 
 import collections
 import concurrent.futures
+import copy
 import functools
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -13,6 +14,7 @@ from jaxmc._particles.methods.cost import bytes_needed, counted_cost
 from jaxmc._particles.problem import ParticleProblem
 from jaxmc._particles.running.batch import Batch, compile_job, layout_of, room
 from jaxmc._particles.running.tally import Tally
+from jaxmc._problem.policy import FEWEST_REPLICATES
 
 _COST_OF_A_CALL = 2**24
 """On a CPU, calls stay about this short, so that progress, a deadline and Ctrl-C are seen soon."""
@@ -30,6 +32,7 @@ class Executor:
     def __init__(self, problem: ParticleProblem) -> None:
         self.problem = problem
         self.tallies: dict[Job, Tally] = {}
+        self._aside: dict[Job, Tally] = {}
         self.cost = 0.0
         self.seconds_per_cost = 0.0
         self.job_cost = functools.cache(lambda job: counted_cost(job.plan, problem.pairs(job.plan)))
@@ -42,6 +45,16 @@ class Executor:
     def cost_of(self, jobs: Sequence[Job], replicates: int) -> float:
         """What it would add to run these."""
         return sum(self.job_cost(job) * (replicates - self._done(job, replicates)) for job in jobs)
+
+    def aside(self, job: Job, allow: Callable[[float], None]) -> Tally:
+        """The fewest replicates of a job outside the design. `allow(cost)` raises if they must not run."""
+        if job not in self._aside:
+            other = copy.copy(self)
+            if cost := self.cost_of([job], FEWEST_REPLICATES):
+                allow(cost)
+            other.run([job], FEWEST_REPLICATES, lambda _: True)
+            self._aside[job], self.cost = other.tallies[job], other.cost
+        return self._aside[job]
 
     def _workers(self, largest: Job) -> int:
         problem = self.problem

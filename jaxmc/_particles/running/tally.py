@@ -21,7 +21,7 @@ class Tally:
         self.finite = self.states_finite = True
         recorded = min(job.plan.finest_steps, records_of(problem, job))
         self._rows = problem.question.rows(knots_in_time(problem, job), recorded)
-        self._paths = np.zeros(0)
+        self._paths = self._watched = np.zeros(0)
         self._diagnostics = [np.zeros(())] * 3
 
     def copy(self) -> "Tally":
@@ -43,6 +43,10 @@ class Tally:
         self.finite &= self.states_finite and bool(
             np.isfinite(self.problem.question.held(paths.swapaxes(0, 1))).all()
         )
+        if batch.watched is not None:
+            added = np.zeros((GROUPS, paths.shape[1], batch.watched.shape[-1]))
+            np.add.at(added, (self.count + np.arange(count)) % GROUPS, batch.watched[:, self._rows])
+            self._watched = added + self._watched if self.count else added
         for start in range(0, count, GROUPS):
             part = paths[start : start + GROUPS]
             self._paths[(self.count + start + np.arange(len(part))) % GROUPS] += part
@@ -76,6 +80,10 @@ class Tally:
 
     def paths(self) -> Paths:
         return self._weighed(self._paths[: self.count].swapaxes(0, 1))
+
+    def watched(self) -> Paths:
+        """The paths of what `probes.Watched` records of the state."""
+        return self._weighed(self._watched[: self.count].swapaxes(0, 1))
 
     def held(self) -> Paths:
         """The part of the paths that the tolerance covers."""

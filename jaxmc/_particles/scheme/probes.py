@@ -5,6 +5,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import ClassVar, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
@@ -44,6 +45,34 @@ class Expectation(Probe):
 
     def answer(self, equation: Equation, record: Record) -> Array:
         return record.mass if equation.statistic is None else equation.statistic(record.mass)
+
+
+@dataclasses.dataclass(frozen=True)
+class Watched(Probe):
+    """Another probe's record, and a vector that shows whether the state still moves.
+
+    That holds each component's mean, each one's standard deviation within a block, and any part of the
+    mean field that is the same for all particles.
+    """
+
+    probe: Probe
+
+    leaves = ("probe",)
+
+    def summarise(self, cloud: Cloud, observed: Observed, operators: Operators) -> Record:
+        def total(values: Array) -> Array:
+            return weighted_sum(values, cloud.masses, operators.setting.hardware).mass
+
+        states = cloud.states.reshape(-1, len(cloud.masses))
+        sums, mass = total(states), jnp.maximum(cloud.masses.sum(), 1e-30)
+        spreads = jnp.sqrt(mass * total(jnp.square(states - (sums / mass)[:, None])))
+        summaries = zip(operators.interactions, operators.summarise(cloud), strict=True)
+        fields = jax.tree.leaves([summary for one, summary in summaries if not one.pointwise])
+        watched = jnp.concatenate([sums, spreads, *(field.reshape(-1) for field in fields)])
+        return self.probe.summarise(cloud, observed, operators), Summary(watched)
+
+    def answer(self, equation: Equation, record: Record) -> tuple[PyTree[Array], Array]:
+        return self.probe.answer(equation, record[0]), record[1].mass
 
 
 @dataclasses.dataclass(frozen=True)

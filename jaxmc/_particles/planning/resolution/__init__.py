@@ -2,7 +2,15 @@
 
 from jaxmc._particles.accuracy.assessment import Assessment
 from jaxmc._particles.planning.pilots import Pilots
-from jaxmc._particles.planning.resolution import coefficients, levels, meshes, singularities, sizes, tails
+from jaxmc._particles.planning.resolution import (
+    coefficients,
+    levels,
+    long_run,
+    meshes,
+    singularities,
+    sizes,
+    tails,
+)
 from jaxmc._particles.planning.resolution.finding import Check, Finding
 
 CHECKS: tuple[Check, ...] = (
@@ -17,6 +25,11 @@ CHECKS: tuple[Check, ...] = (
     sizes.start_is_rare,
     sizes.systems_scatter,
     tails.few_carry_the_mean,
+    long_run.coefficient_changes_later,
+    long_run.state_is_unsettled,
+    long_run.answer_drifts,
+    long_run.mass_is_not_yet_absorbed,
+    long_run.particles_stay_trapped,
 )
 
 

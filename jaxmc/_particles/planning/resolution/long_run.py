@@ -1,0 +1,208 @@
+"""Signs that a run has not reached the stationary state, whatever its answer seems to do.
+
+The state is judged by `probes.Watched`: the mean of each component, then their spreads, then the mean field.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxmc._model.events.walls import Absorb
+from jaxmc._particles.accuracy.assessment import Assessment
+from jaxmc._particles.accuracy.course import Course, Gap
+from jaxmc._particles.accuracy.runs import Runs
+from jaxmc._particles.design import Design
+from jaxmc._particles.planning import twins
+from jaxmc._particles.planning.late_changes import first_change
+from jaxmc._particles.planning.pilots import Pilots
+from jaxmc._particles.planning.resolution.finding import Check, Finding
+from jaxmc._particles.planning.time_scale import lengthened
+from jaxmc._particles.scheme.disturbance import REACH
+from jaxmc._particles.scheme.steps import noise_reads_state
+from jaxmc._problem import policy
+from jaxmc._problem.questions import Stationary
+
+
+def _in_the_long_run(check: Callable[[Runs, Pilots], Finding | None]) -> Check:
+    """The check, for a stationary question. An iteration that has not converged makes trends of its own."""
+
+    @functools.wraps(check)
+    def guarded(now: Assessment, pilots: Pilots) -> Finding | None:
+        iterating = any(
+            math.isinf(one.precedence) and size > 1 for one, size in now.significant_biases.items()
+        )
+        return (
+            check(now.runs, pilots)
+            if isinstance(now.runs.problem.question, Stationary) and not iterating
+            else None
+        )
+
+    return guarded
+
+
+def _components(runs: Runs) -> int:
+    return math.prod(runs.problem.equation.traits.state)
+
+
+def _of_components(entries: np.ndarray, count: int) -> np.ndarray:
+    """The components whose mean or spread is among these watched entries."""
+    return entries[:count] | entries[count : 2 * count]
+
+
+def _name(runs: Runs, entry: int) -> str:
+    """Of a watched entry."""
+    count = _components(runs)
+    part = "x" if count == 1 else f"x[{entry % count}]"
+    return "the mean field" if entry >= 2 * count else f"the {('mean', 'spread')[entry // count]} of {part}"
+
+
+def _is_felt(runs: Runs, pilots: Pilots, components: np.ndarray, *, everyone: bool = False) -> bool:
+    """Whether the answer may depend on how far these components go on to move.
+
+    It does not for an angle that is never wrapped, or for particles that have escaped for good. If no
+    particle has yet changed the answer, the place where one would may be very far away.
+    """
+    flat = (np.ptp(runs.tallies[runs.design.hierarchy[0]].final.values, axis=0) == 0).any()
+    for power in range(everyone, everyone + (policy.LEAPS if flat else 1)):
+        leap = twins.leap(runs, pilots, components * float(REACH) ** power)._replace(everyone=everyone)
+        if (gaps := twins.gaps(runs, leap)) is None or (gaps[0].size > policy.FELT * runs.allowed[-1]).any():
+            return True
+    return False
+
+
+def _drifts(course: Course, entry: int, name: str, runs: Runs, pilots: Pilots) -> Finding:
+    when = f"still at t = {runs.design.horizon:.3g}"
+    symptom = f"{name} drifts, by {course.speed[entry]:.2g} per unit of time, {when}"
+    return Finding(symptom, lengthened(runs.design, pilots, 2))
+
+
+def _moving(runs: Runs) -> np.ndarray:
+    """The watched entries that have more than a small share of their own range still to go."""
+    course, count = Course(runs, of_state=True), _components(runs)
+    path = course.paths.mean(1)
+    ranges = np.ptp(path, axis=0)
+    ranges[: 2 * count] += np.tile(path[-1, count : 2 * count], 2)
+    return course.remaining > policy.STILL_TO_GO * ranges
+
+
+def _is_small(gap: Gap) -> np.ndarray:
+    return gap.size <= policy.FORGOTTEN * gap.peak
+
+
+def _fades(gap: Gap) -> np.ndarray:
+    return gap.decay > policy.RELAXATIONS / 2
+
+
+def _slow(gap: Gap) -> np.ndarray:
+    """The entries in which a disturbance neither stays as it is nor dies out within the run."""
+    forgotten = _is_small(gap) & (gap.decay > policy.SLOWEST_FORGETTING)
+    return gap.changes & (gap.decay < policy.RELAXATIONS) & ~forgotten
+
+
+def _slow_decays(runs: Runs, gaps: tuple[Gap, Gap], moving: np.ndarray) -> np.ndarray:
+    """The decays of a nudge that are too slow.
+
+    What moves for ever need not forget a nudge, unless it is drawn back, which shows in its mean.
+    """
+    (answer, state), count = gaps, _components(runs)
+    free = np.full(len(moving), moving.any())
+    free[: 2 * count] = np.tile(_of_components(moving, count), 2)
+    free[:count] &= state.decay[:count] < 0
+    # The answer's gap also changes as its slope does, so the state's tells the rate better.
+    slow = _slow(state) & ~free
+    return state.decay[slow] if slow.any() else answer.decay[_slow(answer)]
+
+
+def _too_short(design: Design, pilots: Pilots, decay: float) -> Finding:
+    """For a mode with this λT. If a run that is long against it is within reach, the search goes there."""
+    doublings = round(math.log2(policy.FIRST_RELAXATIONS / abs(decay)))
+    if decay > 0 and design.steps << doublings <= 2 * policy.MOST_STEPS:
+        design = design.replace(patience=policy.MOST_STEPS)
+    how = "grows at the rate" if decay < 0 else "dies out only at the rate"
+    return Finding(
+        f"a small change of the start {how} {abs(decay) / design.horizon:.2g} at t = {design.horizon:.3g}",
+        lengthened(design, pilots, min(max(doublings, 2), 3)),
+    )
+
+
+@_in_the_long_run
+def coefficient_changes_later(runs: Runs, pilots: Pilots) -> Finding | None:
+    """A coefficient changes after the run. A run must leave that well behind, in its first quarter."""
+    if (when := first_change(runs.design, pilots)) is None:
+        return None
+    doublings = math.ceil(math.log2(4 * when / runs.design.horizon))
+    # A change that is far off is an event, where one that is always near is a drift with no end.
+    patience = policy.MOST_STEPS if doublings > 3 else runs.design.patience
+    longer = runs.design.longer(doublings).replace(patience=patience)
+    return Finding(
+        f"a coefficient changes at t = {when:.3g}, after the run's end at {runs.design.horizon:.3g}",
+        None if longer.is_too_long else longer,
+    )
+
+
+@_in_the_long_run
+def answer_drifts(runs: Runs, pilots: Pilots) -> Finding | None:
+    """The answer has a trend that does not slow down enough to have a limit."""
+    course = Course(runs)
+    endless = np.isinf(course.remaining)
+    return _drifts(course, int(endless.argmax()), "the answer", runs, pilots) if endless.any() else None
+
+
+@_in_the_long_run
+def state_is_unsettled(runs: Runs, pilots: Pilots) -> Finding | None:
+    """The state still moves, or a nudge to its start grows or dies out slowly; and the answer feels that.
+
+    A nudge that stays as it is shows a conserved quantity or a free phase, which is no fault.
+    """
+    design, moving, nudge = runs.design, _moving(runs), twins.nudge(runs, pilots)
+    gaps = twins.gaps(runs, nudge) if nudge else None
+    if gaps and len(decays := _slow_decays(runs, gaps, moving)):
+        return _too_short(design, pilots, float(decays.min() if decays.min() < -1 else np.median(decays)))
+    components = _of_components(moving, _components(runs))
+    if not moving.any() or (components.any() and not _is_felt(runs, pilots, components)):
+        return None
+    entry = int(moving.argmax())
+    return _drifts(Course(runs, of_state=True), entry, _name(runs, entry), runs, pilots)
+
+
+def _has_additive_noise(runs: Runs) -> bool:
+    """Such noise takes a particle anywhere in the end. Noise that reads the state may vanish on the way."""
+    return bool(runs.problem.equation.traits.noises) and not noise_reads_state(runs.problem.equation)
+
+
+@_in_the_long_run
+def mass_is_not_yet_absorbed(runs: Runs, pilots: Pilots) -> Finding | None:
+    """The fate of the particles that are still free could change the answer, however few they are."""
+    walls = (one for one in runs.problem.equation.events if isinstance(one, Absorb))
+    walled = np.isin(np.arange(_components(runs)), [index for one in walls for index, _ in one.guards()])
+    if not (walled.any() and _has_additive_noise(runs) and _is_felt(runs, pilots, walled, everyone=True)):
+        return None
+    return Finding(
+        f"the answer depends on particles that are not absorbed by t = {runs.design.horizon:.3g}",
+        lengthened(runs.design, pilots, 2),
+    )
+
+
+@_in_the_long_run
+def particles_stay_trapped(runs: Runs, pilots: Pilots) -> Finding | None:
+    """Particles that had stronger noise for a while stay elsewhere, as in another well."""
+    count = _components(runs)
+    if not _has_additive_noise(runs):
+        return None
+    # The shortest run that clears the model is enough. Only the longest counts a gap that is on its way out.
+    for halvings in (*range(runs.design.doublings, 0, -2), 0):
+        if (gaps := twins.gaps(runs, twins.heating(runs, halvings), 4, halvings)) is None:
+            return None
+        answer, state = (~_is_small(one) if halvings else (one.size > 0) & ~_fades(one) for one in gaps)
+        if not (
+            (answer & (gaps[0].size > policy.FELT * runs.allowed[-1])).any()
+            and state[count : 2 * count].any()
+        ):
+            return None
+    return Finding(
+        "particles that are given stronger noise for a while have not come back by t = "
+        f"{runs.design.horizon:.3g}, so escapes too rare to see would change the answer",
+        lengthened(runs.design, pilots, 2),
+    )
