@@ -213,6 +213,7 @@ class Idiom(enum.Enum):
     MIXES_COMPONENTS = enum.auto()
     LOGICAL_NOT = enum.auto()
     CALLBACK_WITHOUT_VMAP = enum.auto()
+    CLIPS = enum.auto()
 
 
 def idioms(equations: Sequence[JaxprEqn]) -> set[Idiom]:
@@ -238,6 +239,7 @@ def idioms(equations: Sequence[JaxprEqn]) -> set[Idiom]:
         Idiom.MIXES_COMPONENTS: _MIXING.intersection(names),
         Idiom.LOGICAL_NOT: "not" in names,
         Idiom.CALLBACK_WITHOUT_VMAP: any(one.params.get("vmap_method", "") is None for one in equations),
+        Idiom.CLIPS: _names("max abs clamp select_n").intersection(names),
     }
     return {idiom for idiom, is_seen in seen.items() if is_seen}
 

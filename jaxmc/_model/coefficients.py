@@ -35,7 +35,8 @@ def rates(equation: Equation, widths: Float[Array, " d"], t: Array, x: Array, m:
             # The variance of the components' sum shows their correlations.
             rows = noise / widths[:, None]
             found += [jnp.square(rows).sum(1), jnp.square(rows.mean(0)).sum()[None]]
-    unit = Move(t, jnp.ones((), float), m, p, x, x, x, jnp.zeros_like(x), jnp.zeros((), float))
+    one, still = jnp.ones((), float), jnp.zeros_like
+    unit = Move(t, one, m, p, x, x, x, still(x), still(x), still, still, 0 * one)
     return jnp.concatenate([*found, *(event.expected_count(unit)[None] for event in equation.events)])
 
 

@@ -153,6 +153,28 @@ cell and four. A jump in the law or in f gives a third of the latter, and a smoo
 MOST_OF_DETAIL = 0.75
 """The next grid has cells as narrow as the windows that show this share of that structure. Cost only."""
 
+# Walls, and edges at which the noise vanishes
+
+STEP_AT_WALLS = 0.25
+"""The finest step is at most this share of the time to cross between walls, or to be absorbed from the start.
+So the coarsest of `FEWEST_LEVELS` is no longer than that time, and the levels differ by what they miss."""
+CROSSING_QUANTILE, STOPPING_QUANTILE = 0.98, 0.75
+"""Of those rates, over a pilot's particles. The first leaves out the last two survivors of 128. The second
+leaves out the edge of an initial law that reaches up to a wall, where the rate has no bound (trial)."""
+MOST_OCTAVES = 48
+"""Steps that grow with t start at most this many halvings below the first knot, which float32 can square."""
+LAYER_DEVIATIONS = 2.0
+"""Two states are one step apart within this many standard deviations of a step's noise at either. For the
+noise c√x that holds Euler's overshoots of 0, which are c²hZ²/4 at most, unless the normal Z is beyond it."""
+VANISHED = 0.01
+"""The noise vanishes at an edge if its variance there is below this share of the largest in the layer. An
+edge is found to a millionth of the layer, so this sees the noise x^γ for any γ above 1/6."""
+LEAST_PUSH = 1e-4
+"""The drift at an edge is not 0 if it moves a particle by this share of the layer in a step. One that does
+vanish there moves it by a millionth, times hλ."""
+WIDER_LAYER = 64
+"""If steps this much longer would put none of a sample in a layer, no more are drawn to find one (trial)."""
+
 # The long run
 
 FIRST_RELAXATIONS = 14.6

@@ -47,7 +47,20 @@ def test_a_drift_that_is_flat_almost_everywhere_still_settles():
 def test_a_coefficient_outside_its_domain_is_named_and_dated():
     message, when = failure(WALK.replace(diffusion=lambda t, x, m, p: 1e-3 * jnp.sqrt(x)))
     assert "The diffusion is not finite" in message
+    assert "clip the argument" in message
     assert when == pytest.approx(1.0, abs=0.05)
+
+
+def test_a_clip_that_is_there_is_not_advised():
+    message, _ = failure(WALK.replace(diffusion=lambda t, x, m, p: 1e-3 * jnp.log(jnp.maximum(x, 0))))
+    assert "The diffusion is not finite" in message
+    assert "clip the argument" not in message
+
+
+@pytest.mark.slow
+def test_a_state_that_a_wall_stops_is_not_said_to_explode():
+    racing = WALK.replace(drift=lambda t, x, m, p: x**4, boundary=jaxmc.Absorb(high=1e17), initial=1.0)
+    assert "explodes" not in failure(racing)[0]
 
 
 def test_an_observable_outside_its_domain_is_named():

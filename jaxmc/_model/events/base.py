@@ -2,7 +2,7 @@
 
 import abc
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import jax.numpy as jnp
@@ -29,8 +29,14 @@ class Move(NamedTuple):
     """Where the last step ended. It differs from `start` after a jump."""
     start: Float[Array, "*state"]
     end: Float[Array, "*state"]
+    noise: Float[Array, "*state"]
+    """The diffusion increment, σ ΔW."""
     variance: Float[Array, "*state"]
-    """The variance of the diffusion increment in each component."""
+    """The variance of that in each component."""
+    drift: Callable[[Array], Array]
+    """The drift at another state, for this t and m."""
+    variance_at: Callable[[Array], Array]
+    """The same for the variance."""
     lost: Float[Array, ""]
     """The expected number of absorptions and resets in it."""
 
@@ -129,3 +135,19 @@ class Boundary(Event):
     def ends(self, component: int) -> tuple[Array, Array] | None:
         """The ends of the interval in which it holds a component, if it does. One may be infinite."""
         return None
+
+    def confined(self, x: Array) -> Array:
+        """The nearest state that is not beyond it."""
+        return x
+
+    def span(self, component: int) -> tuple[Array, Array] | None:
+        """The interval that a component must not cross in one step, since a step meets only one wall."""
+        return self.ends(component)
+
+    def repeat_rate(self, move: Move) -> Array:
+        """The rate at which the drift alone would bring a particle back from where the wall puts it."""
+        return jnp.zeros((), float)
+
+    def stopping_rate(self, move: Move) -> Array:
+        """About one over the time until it stops this particle. It is infinite for one that has stopped."""
+        return jnp.zeros((), float)

@@ -1,7 +1,7 @@
 """Walls, met in continuous time.
 
 Looking only at the ends of steps misses the paths that touch a wall in between, a bias of order ½. Between
-its ends a step is a Brownian bridge, for which the chance of a touch and the lowest point are known.
+its ends a step is a Brownian bridge, for which `bridge.py` has the touch and the lowest point.
 """
 
 import dataclasses
@@ -10,6 +10,7 @@ from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import erfinv
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
@@ -17,24 +18,12 @@ from jaxmc._errors import ModelError
 from jaxmc._jax.tracing.tracer import Tracer
 from jaxmc._jax.tracing.values import chosen_component, finite_array, float_type, is_traced
 from jaxmc._model.events.base import Boundary, Mark, Move, ParticleKey
+from jaxmc._model.events.bridge import central_touch_time, deepest, touch, touch_time
 
 Components = int | tuple[int, ...] | None
 
 _FAR = 1e18
 """A wall at infinity stands here, where no particle goes and float32 can still square a distance."""
-
-
-def touch(before: Array, after: Array, variance: Array) -> Array:
-    """exp(-2 d₀ d₁ / σ²h): the chance that a bridge touches a wall, from the distances of its ends."""
-    clear = (before > 0) & (after > 0)
-    return jnp.where(clear, jnp.exp(-2 * before * after / variance), 1.0)
-
-
-def deepest(before: Array, after: Array, variance: Array, exponential: Array) -> Array:
-    """How far past a wall a bridge goes (Lépingle, 1995). It is 0 for one that stays clear."""
-    square = jnp.square(after - before) + 2 * variance * exponential
-    root = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), 0.0)
-    return jnp.maximum(root - before - after, 0) / 2
 
 
 class _Wall(Boundary):
@@ -145,11 +134,11 @@ class _Interval(_Wall):
             x = jnp.maximum(x, wall) if inwards > 0 else jnp.minimum(x, wall)
         return x
 
-    def _clipped(self, x: Array) -> Array:
+    def confined(self, x: Array) -> Array:
         return self._with(x, [self._inside(i, one) for i, one in enumerate(self._own(x))])
 
     def outside(self, x: Array) -> Array:
-        return jnp.any(self._clipped(x) != x)
+        return jnp.any(self.confined(x) != x)
 
 
 class Reflect(_Interval):
@@ -163,7 +152,7 @@ class Reflect(_Interval):
     differentiable = True
 
     def begin(self, x: Array, uniform: Array) -> tuple[Array, Mark]:
-        return self._clipped(x), ()
+        return self.confined(x), ()
 
     def apply(self, move: Move, mark: Mark, key: ParticleKey) -> tuple[Move, Mark]:
         bridges, ends = self._bridges(move), []
@@ -192,26 +181,54 @@ class Absorb(_Interval):
         return 1
 
     def begin(self, x: Array, uniform: Array) -> tuple[Array, Mark]:
-        return self._clipped(x), uniform[0]
+        return self.confined(x), uniform[0]
 
     def apply(self, move: Move, mark: Mark, key: ParticleKey) -> tuple[Move, Mark]:
         """One uniform number decides a life: the mark is uniform given survival, and negative after."""
-        alive, clock, survival, ends = mark >= 0, mark, jnp.ones((), float), []
+        alive, clock, survival = mark >= 0, mark, jnp.ones((), float)
+        met, walls = [jnp.zeros((), float)] * 3, []
         for i, start, end, variance in self._bridges(move):
-            stop = end
+            stops, stop = jnp.zeros((), bool), end
             for inwards, wall in self._sides(i):
-                chance = touch(inwards * (start - wall), inwards * (end - wall), variance)
+                bridge = (inwards * (start - wall), inwards * (end - wall), variance)
+                chance = touch(*bridge)
                 hits = (clock >= 0) & ((clock < chance) | (chance >= 1))
                 clock = jnp.where(hits | (clock < 0), -1.0, (clock - chance) / (1 - chance))
-                stop, survival = jnp.where(hits, wall, stop), survival * (1 - chance)
-            # A state that is not finite must stay so, for the solver to see it.
-            ends.append(self._inside(i, stop) + 0 * end)
+                stops, stop, survival = stops | hits, jnp.where(hits, wall, stop), survival * (1 - chance)
+                met = [jnp.where(hits, new, old) for new, old in zip(bridge, met, strict=True)]
+            walls.append((stops, stop))
+        end = jnp.where(clock < 0, _cut_short(move, met, key), move.end) if move.end.size > 1 else move.end
+        ends = [self._inside(i, jnp.where(*walls[i], own)) for i, own in enumerate(self._own(end))]
         return move._replace(
             start=jnp.where(alive, move.start, move.origin),
-            end=jnp.where(alive, self._with(move.end, ends), move.origin),
+            # A state that is not finite must stay so, for the solver to see it.
+            end=jnp.where(alive, self._with(end, ends) + 0 * move.end, move.origin),
+            noise=jnp.where(alive, move.noise, 0.0),
             variance=jnp.where(alive, move.variance, 0.0),
             lost=jnp.where(alive, move.lost + 1 - survival, 0.0),
         ), clock
+
+    def stopping_rate(self, move: Move) -> Array:
+        rates, drifts = [], self._own(move.drift(move.start))
+        for i, start, _, variance in self._bridges(move):
+            for inwards, wall in self._sides(i):
+                distance = inwards * (start - wall)
+                speed = variance / move.h / distance + jnp.maximum(-inwards * drifts[i], 0)
+                rates.append(jnp.where(distance > 0, speed / distance, jnp.inf))
+        return jnp.stack(rates).max()
+
+
+def _cut_short(move: Move, bridge: list[Array], key: ParticleKey) -> Array:
+    """The state when this bridge first touches its wall. So a clock in the state stops in continuous time.
+
+    Only the drift is cut short. The noise is a martingale, and a share of it would not be. The state stays
+    between the step's ends, and so inside the other walls.
+    """
+    normal = math.sqrt(2) * erfinv(key.uniform(jnp.uint32(0)))
+    before, after, variance = bridge
+    share = touch_time(before, after, variance, normal, key.uniform(jnp.uint32(1)))
+    state = move.start + share * (move.end - move.start) + (1 - share) * move.noise
+    return jnp.clip(state, jnp.minimum(move.start, move.end), jnp.maximum(move.start, move.end))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -249,24 +266,53 @@ class Reset(_Wall):
     def outside(self, x: Array) -> Array:
         return jnp.any(jnp.stack(self._own(x)) > self._bounds[0])
 
+    def span(self, component: int) -> tuple[Array, Array] | None:
+        assert isinstance(self.component, tuple)
+        if component not in self.component:
+            return None
+        top, to = (bound[self.component.index(component)] for bound in self._bounds)
+        return to, top
+
+    def repeat_rate(self, move: Move) -> Array:
+        top, to = self._bounds
+        return (jnp.stack(self._own(move.drift(self._with(move.start, list(to))))) / (top - to)).max()
+
     def apply(self, move: Move, mark: Mark, key: ParticleKey) -> tuple[Move, Mark]:
-        starts, ends, marks, lost = [], [], [], move.lost
-        for (i, start, end, variance), origin in zip(
-            self._bridges(move), self._own(move.origin), strict=True
-        ):
-            (clock, count), (top, to) = mark[i], (bound[i] for bound in self._bounds)
-            chance = touch(top - start, top - end, variance)
+        """The rest of the step goes on from `to`, with the coefficients there.
+
+        Those before the touch may be far larger, as in a spike, and must not be carried past the reset.
+        """
+        (tops, tos), bridges = self._bounds, self._bridges(move)
+        fired, marks, lost = [], [], move.lost
+        for i, start, end, variance in bridges:
+            (clock, count), chance = mark[i], touch(tops[i] - start, tops[i] - end, variance)
             fires = (clock < chance) | (chance >= 1)
-            # The motion after the touch goes on from `to`. What a jump carried past the threshold does not.
-            drop = jnp.where(fires, to - top - jnp.maximum(start - jnp.maximum(top, origin), 0), 0)
             count = count + fires.astype(jnp.int32)
             clock = jnp.where(fires, key.uniform(count * len(mark) + i), (clock - chance) / (1 - chance))
-            starts.append(jnp.where(fires, to, start))
-            ends.append(end + drop)
+            fired.append(fires)
             marks.append((clock, count))
             lost = lost + chance
-        start, end = self._with(move.start, starts), self._with(move.end, ends)
-        return move._replace(start=start, end=end, lost=lost), marks
+        restart = self._with(move.start, [jnp.where(fired[i], tos[i], start) for i, start, *_ in bridges])
+        # With one component only `to` matters, where a scalar's coefficients are the same for all particles.
+        there = restart if len(bridges) > 1 else self._with(move.start, list(tos))
+        drifts, restarted = self._own(move.drift(there)), self._own(move.variance_at(there))
+        ends, noises, variances = [], self._own(move.noise), []
+        for (i, start, end, variance), origin in zip(bridges, self._own(move.origin), strict=True):
+            share = central_touch_time(tops[i] - start, tops[i] - end)
+            noise = (1 - share) * noises[i] - 2 * share * jnp.maximum(tops[i] - end, 0)
+            noise *= jnp.sqrt(restarted[i] / jnp.where(variance > 0, variance, jnp.inf))
+            # What the last step left above the threshold is carried on. What a jump took there is not.
+            left = jnp.maximum(jnp.minimum(start, origin) - tops[i], 0)
+            ends.append(jnp.where(fired[i], tos[i] + left + (1 - share) * move.h * drifts[i] + noise, end))
+            noises[i] = jnp.where(fired[i], noise, noises[i])
+            variances.append(jnp.where(fired[i], (1 - share) * restarted[i], variance))
+        return move._replace(
+            start=restart,
+            end=self._with(move.end, ends),
+            noise=self._with(move.noise, noises),
+            variance=self._with(move.variance, variances),
+            lost=lost,
+        ), marks
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -281,6 +327,8 @@ class Periodic(_Wall):
     component: Components = None
 
     leaves = ("low", "high")
+    turn = 4
+    """It acts after an absorption, which may take back a part of the step."""
 
     def __post_init__(self) -> None:
         self._check("low", "high")

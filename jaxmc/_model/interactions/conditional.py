@@ -18,6 +18,8 @@ from jaxmc._model.interactions.moments import OfFunction
 
 _EMPTY = 1e-12
 _NEARBY = 8
+_TRACE = 1e-15
+"""A share of the whole law's mean that is below rounding, and whose square float32 still holds."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,8 +27,9 @@ class Conditional(Local, OfFunction):
     """m = E[f(Y, p) given Y[given] = x[given]], a real or complex array of any shape.
 
     It is a ratio of two sums over the particles near x, on nodes that follow the law and thin out in
-    its tails. Each entry of m lies between values that f takes, so m is positive if f is. Where no
-    particle is near, m is the mean over a wider interval, and failing that over the whole law.
+    its tails. Each entry of m lies between values that f takes, so m is positive if f is. It is so too if
+    f is 0 at some particles and positive at the rest. Where no particle is near, m is the mean over a wider
+    interval, and failing that over the whole law.
 
     `solve` chooses the nodes' spacing, and its bias is in the error as "grid". The condition is on one
     component. The multilevel methods are refused, since their measure is signed.
@@ -71,5 +74,8 @@ class Conditional(Local, OfFunction):
             sums = jnp.where(sums[:, :1] > _EMPTY, sums, wider)
         means = mesh.setting.hardware.barrier(sums[:, 1:] / sums[:, :1])
         near = jnp.stack([jnp.roll(means, shift, 0) for shift in (-1, 0, 1)])
-        means = jnp.clip(means + sharpening(means, deposits[:, :1]), near.min(0), near.max(0))
+        limits = (means + near.min(0)) / 2, (means + near.max(0)) / 2
+        means = jnp.clip(means + sharpening(means, deposits[:, :1]), *limits)
+        # The few particles near a node may all have f = 0, though the law does not. A model may divide by m.
+        means = jnp.where(means == 0, _TRACE * nearby[:, 1:].sum(0) / nearby[:, 0].sum(), means)
         return (ring.opened(means) if ring else means).reshape(-1, *self.shape)

@@ -33,7 +33,9 @@ def _posed(problem: ParticleProblem, times: np.ndarray, nodes: np.ndarray) -> Pa
 
 
 def _curve(nodes: CdfNodes, found: Estimate, row: int) -> Curve:
-    return Curve(nodes.places, found.path[row, : len(nodes.places)], float(found.path_error[row].max()))
+    """Where the error has no bound, the curve is smoothed only as far as the sampling error calls for."""
+    error = found.path_error[row] if np.isfinite(found.path_error[row]).all() else found.sources["sampling"]
+    return Curve(nodes.places, found.path[row, : len(nodes.places)], float(error.max()))
 
 
 def _judged(curve: Curve, nodes: CdfNodes, tol: float) -> tuple[float, str, bool]:
@@ -69,6 +71,7 @@ def law_at(problem: ParticleProblem, options: Options, t: float, budget: Budget,
         error, reason, wants_nodes = _judged(curve, nodes, tol)
         if found.shortfall or not wants_nodes:
             break
+    error = error if np.isfinite(found.path_error[-1]).all() else math.inf
     shortfall = found.shortfall or reason * (error > tol)
     return FinalLaw(curve, error, dataclasses.replace(found, cost=cost, shortfall=shortfall))
 

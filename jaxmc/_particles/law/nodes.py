@@ -14,7 +14,7 @@ from jaxmc._particles.problem import ParticleProblem
 from jaxmc._particles.running.batch import compile_job
 from jaxmc._particles.running.final_states import FinalStates
 from jaxmc._problem.plan import Plan
-from jaxmc._problem.policy import FEWEST_PARTICLES
+from jaxmc._problem.policy import FEWEST_PARTICLES, SIGNIFICANT
 
 _APART = 2**31
 """The number of a survey's first replicate, far from those of the answer."""
@@ -86,6 +86,22 @@ def _moving(coarse: np.ndarray, fine: np.ndarray, most: int) -> Atoms:
     return Atoms(low, (low + high) / 2, high)
 
 
+def _of_the_steps(coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
+    """The values that repeat only because time goes in steps, as on a clock that a jump has stopped.
+
+    Twice the steps put half of such mass on new values. So the fine sample lands on the coarse one's values
+    less often than the reverse, which for two samples of one law is as likely as not. If that is so, only the
+    values that have kept more than half of their mass are atoms.
+    """
+    values, index = np.unique(np.concatenate([coarse, fine]), return_inverse=True)
+    before, after = (np.bincount(part, minlength=len(values)) for part in np.split(index, [len(coarse)]))
+    kept = (before > 0) & (after - before / 2 > SIGNIFICANT * np.sqrt(after + before / 4))
+    new, gone = after[before == 0].sum(), before[after == 0].sum()
+    # By chance a sample misses only values of which it expects a few, so twice Poisson's deviation is ample.
+    lopsided = new - gone > 2 * SIGNIFICANT * np.sqrt(new + gone)
+    return values[~kept & lopsided]
+
+
 class CdfNodes(NamedTuple):
     """Increasing places, in which each likely atom stands twice, and where the law is measured for each."""
 
@@ -98,17 +114,23 @@ class CdfNodes(NamedTuple):
 
 def nodes_for(systems: list[FinalStates], count: int) -> CdfNodes:
     """At most `count` nodes. An atom is a value that runs with different steps share, or many particles."""
-    seen = [np.unique(one.values[np.isfinite(one.values)], return_counts=True) for one in systems]
+    finite = [one.values[np.isfinite(one.values)] for one in systems]
+    seen = [np.unique(values, return_counts=True) for values in finite]
+    false = _of_the_steps(*(np.concatenate(finite[i::2]) for i in (0, 1)))
 
     def taken(times: int) -> list[np.ndarray]:
         """The values that several particles of one system have, in the coarse runs and in the fine ones."""
         return [np.concatenate([values[counts >= times] for values, counts in seen[i::2]]) for i in (0, 1)]
 
     first, second = taken(1)
-    everything, atoms = np.concatenate([first, second]), np.intersect1d(first, second)
-    coarse, fine = (np.setdiff1d(places, atoms) for places in taken(4))
+    everything, atoms = np.concatenate([first, second]), np.setdiff1d(np.intersect1d(first, second), false)
+    coarse, fine = (np.setdiff1d(places, np.union1d(atoms, false)) for places in taken(4))
     moving = _moving(coarse, fine, count // 16)
     free = np.setdiff1d(everything, np.concatenate([atoms, *taken(2)]))
+    if len(false) > 1:
+        # Such mass truly lies between these values, and up to a step beyond them.
+        ends = np.pad(false, 1, "reflect", reflect_type="odd")
+        free = np.union1d(free, np.interp(np.linspace(0, len(ends) - 1, count), np.arange(len(ends)), ends))
     if len(free) < count // 8:
         atoms, room = np.union1d(atoms, free), 2 * np.ptp(everything) + 1e-3 * (1 + abs(everything.mean()))
         free = np.linspace(everything.min() - room, everything.max() + room, count)

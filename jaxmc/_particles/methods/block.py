@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxmc._jax.devices.hardware import Hardware
 from jaxmc._jax.keys import as_key, centred, mix, related, threefry
 from jaxmc._model.equation import Equation
-from jaxmc._model.events.base import Boundary, Mark, Move, ParticleKey
+from jaxmc._model.events.base import Boundary, Mark, ParticleKey
 from jaxmc._model.interactions.base import Cloud, Operators, Prepared, Setting
 from jaxmc._model.interactions.grid import Grid
 from jaxmc._model.interactions.summary import zeros
@@ -213,8 +213,7 @@ class Stepper:
         self, step: Step, old: Particles, end: Moved, m: list[Array], key: ParticleKey
     ) -> Particles:
         origin = old.at.x if end.origin is None else end.origin
-        nothing, variance, marks = jnp.zeros((), float), step.variance(old.at.x, m), []
-        move = Move(step.t, step.h, m, self.equation.params, origin, origin, end.x, variance, nothing)
+        move, marks = step.move(old.at.x, m)._replace(origin=origin, start=origin, end=end.x), []
         for number, (event, mark) in enumerate(zip(self.equation.events, old.marks, strict=True)):
             own_key = key._replace(key_data=related(key.key_data, _EVENTS + number))
             move, mark = event.apply(move, mark, own_key)

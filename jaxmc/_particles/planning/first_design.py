@@ -6,6 +6,7 @@ from jaxmc._particles.design import Design
 from jaxmc._particles.methods.layout import WIDE, first_block, width
 from jaxmc._particles.planning.grids import stand_in, with_first_grid
 from jaxmc._particles.planning.pilots import Pilots
+from jaxmc._particles.planning.resolution.walls import graded
 from jaxmc._particles.planning.time_scale import relaxation_time
 from jaxmc._particles.planning.time_steps import resolved
 from jaxmc._particles.problem import ParticleProblem
@@ -90,5 +91,5 @@ def first_design(problem: ParticleProblem, options: Options, pilots: Pilots) -> 
     if gridded:
         compile_job(problem, _sized(problem, design.replace(grid=stand_in(problem))).large_job)
         return _sized(problem, with_first_grid(problem, design, pilots))
-    design = resolved(design, pilots, policy.UNRESOLVED)
+    design = resolved(graded(design, pilots), pilots, policy.UNRESOLVED)
     return _sized(problem, pilots.stabilised(design) if watched else design)

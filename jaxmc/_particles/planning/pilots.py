@@ -21,8 +21,9 @@ _MOST_STEPS = policy.MOST_STEPS >> (policy.FEWEST_LEVELS - 1)
 
 
 def _stiffness(seen: Pilot) -> float:
-    """hλ for most particles at most times."""
-    return float(np.quantile(np.nan_to_num(seen.stiffnesses, posinf=1e30), policy.STIFFNESS_QUANTILE))
+    """hλ for most particles at most times. Those that still move stand in for any that have stopped."""
+    moving = [np.resize(own, len(row)) for row in seen.stiffnesses if len(own := row[~np.isnan(row)])]
+    return float(np.quantile(np.nan_to_num(moving or 0.0, posinf=1e30), policy.STIFFNESS_QUANTILE))
 
 
 def _runs_away(seen: Pilot, steps: int) -> bool:
@@ -92,7 +93,7 @@ class Pilots:
             stiffness = _stiffness(seen)
             patience = _MOST_STEPS if stiffness > 1 or runaway else policy.PATIENT_STEPS
             if failed and (steps >= patience or not seen.reached):
-                raise failure(seen, horizon, steps)
+                raise failure(self.problem.equation, seen, horizon, steps)
             if runaway and stiffness <= 1:
                 failed, unstable = True, steps
             if not failed and stiffness <= 1:

@@ -69,20 +69,21 @@ def profile_of(pilots: Pilots, seen: Pilot, times: np.ndarray) -> Profile | None
 
 def _sampled(pilots: Pilots, design: Design, widths: np.ndarray, attempt: int) -> tuple[np.ndarray, Pilot]:
     """What each of at most `BINS` runs of steps misses: large moves, and any shift that particles share."""
-    seen = pilots.compiled(_knots(pilots, design), design.steps, attempt, widths)
+    seen = pilots.compiled(knot_times(pilots, design), design.steps, attempt, widths)
     assert seen.residuals is not None
     large, mean, variance = (part[: min(design.steps, BINS)].astype(float) for part in seen.residuals)
     shared = np.square(mean) > policy.significance(mean.size) ** 2 * variance
     return large + np.abs(mean * shared).max(1), seen
 
 
-def _knots(pilots: Pilots, design: Design) -> np.ndarray:
+def knot_times(pilots: Pilots, design: Design) -> np.ndarray:
+    """The times on which the steps of all the design's runs end."""
     if design.knots is None:
         return pilots.problem.question.knots(design.horizon).astype(float)
     return (design.horizon * np.array(design.knots)).astype(float_type()).astype(float)
 
 
-def _through(pilots: Pilots, design: Design, points: np.ndarray) -> Design:
+def through(pilots: Pilots, design: Design, points: np.ndarray) -> Design:
     """The design with steps that end on these times, and on those of the question."""
     times = np.union1d(pilots.problem.question.knots(design.horizon), points.astype(float_type()))
     knots = Times(times.astype(float)).nodes
@@ -93,11 +94,11 @@ def _following(profile: Profile, at_random: bool, pilots: Pilots, design: Design
     """The design with about the fewest steps that leave `target` of the profile unresolved."""
 
     def unresolved(design: Design) -> tuple[np.ndarray, np.ndarray]:
-        ends = subdivided(_knots(pilots, design), design.steps).astype(float_type()).astype(float)
+        ends = subdivided(knot_times(pilots, design), design.steps).astype(float_type()).astype(float)
         return profile.unresolved(ends, at_random), ends
 
     even, uneven = design, design
-    points = np.array([0.0, design.horizon]) if design.knots is None else _knots(pilots, design)
+    points = np.array([0.0, design.horizon]) if design.knots is None else knot_times(pilots, design)
     may_cut = not pilots.problem.question.needs_even_steps
     while (missed := unresolved(even)[0].sum()) > target and even.steps < policy.MOST_STEPS:
         even = even.with_more_steps()
@@ -109,7 +110,7 @@ def _following(profile: Profile, at_random: bool, pilots: Pilots, design: Design
             worst = np.flatnonzero(by_interval >= by_interval.max() / 4)
             cut = np.union1d(points, [profile.break_point(*points[i : i + 2]) for i in worst])
             may_cut, points = len(points) < len(cut) <= policy.MOST_INTERVALS // 4, cut
-            uneven = _through(pilots, design, points)
+            uneven = through(pilots, design, points)
         if may_cut and uneven.steps == even.steps and (parts := unresolved(uneven)[0]).sum() <= target:
             return uneven.replace(unresolved=parts.sum())
     return even.replace(unresolved=missed)
@@ -131,7 +132,7 @@ def resolved(design: Design, pilots: Pilots, target: float) -> Design:
         # A clock must keep time to a rounding or two, for its jumps to fall on the knots.
         compensated = design.compensated or (clocked and design.knots is not None)
         design = design.replace(unresolved=design.unresolved + profile.rounding, compensated=compensated)
-    scanned, coarse, points = design.unresolved, design, _knots(pilots, design)
+    scanned, coarse, points = design.unresolved, design, knot_times(pilots, design)
     for attempt in itertools.count(1):
         parts, seen = _sampled(pilots, design, _units(seen), attempt)
         if parts.sum() > target / 2 and attempt == 1:
@@ -139,7 +140,7 @@ def resolved(design: Design, pilots: Pilots, target: float) -> Design:
             continue
         if parts.sum() <= target / 2 or design.steps >= policy.MOST_STEPS or scanned > policy.UNRESOLVED:
             break
-        ends = subdivided(_knots(pilots, design), len(parts))
+        ends = subdivided(knot_times(pilots, design), len(parts))
         worst = np.flatnonzero(parts >= parts.max() / 8)
         cut = np.union1d(points, np.linspace(ends[worst], ends[worst + 1], 5).astype(float_type()))
         if (
@@ -149,6 +150,6 @@ def resolved(design: Design, pilots: Pilots, target: float) -> Design:
         ):
             coarse, design = coarse.with_more_steps(), design.with_more_steps()
         else:
-            design, points = _through(pilots, coarse, cut), cut
+            design, points = through(pilots, coarse, cut), cut
     pilots.use_knots(design.knots)
     return design.replace(unresolved=scanned + float(parts.sum()))

@@ -76,6 +76,7 @@ class FinalStates:
 
     def __init__(self, looks: Looks, equation: Equation) -> None:
         self._looks, self._equation = looks, equation
+        self.sample = looks.sample
         present = looks.sample.masses > _SLIGHT * looks.sample.masses.max()
         self.masses = np.asarray(looks.sample.masses)[present]
         self.states = np.asarray(looks.sample.states).reshape(-1, len(present)).T[present].astype(float)

@@ -13,10 +13,10 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmc._jax.devices.hardware import Hardware
 from jaxmc._model.coefficients import can_hide_structure
 from jaxmc._model.equation import Equation
-from jaxmc._model.events.base import Move
 from jaxmc._model.initial import standard_normal
 from jaxmc._model.interactions.base import Prepared
 from jaxmc._model.interactions.summary import put, zeros
+from jaxmc._model.wall_rates import WallRates, wall_rates
 from jaxmc._particles.methods.block import Block, Particles, Stepper, TimeStep, operators_of
 from jaxmc._particles.problem import ParticleProblem
 from jaxmc._particles.running.batch import in_working_precision
@@ -43,7 +43,7 @@ class Pilot(NamedTuple):
     clouds: Float[Array, "snapshots n d"]
     """At even times."""
     stiffnesses: Float[Array, "snapshots n"]
-    """hλ at those times, where λ is the drift's rate of change or the rate of jumps."""
+    """hλ at those times, where λ is the drift's rate of change or the rate of jumps. NaN once stopped."""
     reached: Int[Array, ""]
     """The step that failed, or the number of steps."""
     faults: Bool[Array, "functions n"]
@@ -58,6 +58,10 @@ class Pilot(NamedTuple):
     """Along the last axis, the m that particle k sees in snapshot k."""
     residuals: Residuals | None
     """By bin; or None, if the coefficients cannot hide anything from a step."""
+    first_rates: WallRates
+    """Of each particle, at the start."""
+    crossings: Float[Array, "snapshots n"]
+    """The largest product of h and the rate of crossing between walls, in each run of equally many steps."""
 
 
 class _Look(NamedTuple):
@@ -68,6 +72,7 @@ class _Look(NamedTuple):
     """Euler's, with the drift cut down to hλ ≤ 1."""
     stiffness: Array
     faults: Array
+    walls: WallRates
 
 
 def _look(stepper: Stepper, law: list[Prepared], now: TimeStep, x: Array, dw: Array) -> _Look:
@@ -77,12 +82,12 @@ def _look(stepper: Stepper, law: list[Prepared], now: TimeStep, x: Array, dw: Ar
     b, sigmas = step.drift(x, m), step.sigmas(x, m)
     ahead = x + _ASIDE * now.h * b
     stiffness = jnp.sqrt(step.stiffness(ahead, step.drift(ahead, mean_field(ahead)))[0])
-    still = Move(now.t, now.h, m, equation.params, x, x, x, x, 0 * now.h)
+    still = step.move(x, m)
     jumps = sum((event.expected_count(still) for event in equation.events), 0 * now.h)
     parts = (m, b, sigmas, jumps, ())
     finite = [jnp.array([jnp.isfinite(a).all() for a in jax.tree.leaves(part)], bool).all() for part in parts]
     move = now.h * b / jnp.maximum(stiffness, 1) + step.noise_increment(x, *sigmas)
-    return _Look(m, move, jnp.maximum(stiffness, jumps), ~jnp.stack(finite))
+    return _Look(m, move, jnp.maximum(stiffness, jumps), ~jnp.stack(finite), wall_rates(equation, still))
 
 
 def _rows(states: Array) -> Array:
@@ -93,9 +98,13 @@ def _noted(seen: Pilot, now: TimeStep, look: _Look, x: Array, steps: Array, hori
     """With what is seen at the start of a step. A snapshot is the last such sight up to its time."""
     due = jnp.arange(SNAPSHOTS + 1.0) * (horizon / SNAPSHOTS) >= now.t - now.h / 2
     slot = jnp.minimum(now.step * SNAPSHOTS // steps, SNAPSHOTS - 1)
+    before, walls = seen.stiffnesses[slot], look.walls
+    stiffness = jnp.where(jnp.isinf(walls.stopping), jnp.where(before > 0, before, jnp.nan), look.stiffness)
     return seen._replace(
         clouds=jnp.where(due[:, None, None], _rows(x)[None], seen.clouds),
-        stiffnesses=put(seen.stiffnesses, slot, look.stiffness),
+        stiffnesses=put(seen.stiffnesses, slot, stiffness),
+        first_rates=jax.tree.map(functools.partial(jnp.where, now.step == 0), walls, seen.first_rates),
+        crossings=put(seen.crossings, slot, jnp.fmax(seen.crossings[slot], now.h * walls.crossing)),
         last=jnp.moveaxis(x, -1, 0),
         t=now.t,
         fields=[
@@ -170,6 +179,8 @@ def _pilot(
         t=zero,
         fields=[one[..., : SNAPSHOTS + 1] for one in m],
         residuals=zeros(one_bin, BINS),
+        first_rates=WallRates(*jnp.zeros((2, _PARTICLES))),
+        crossings=jnp.zeros((SNAPSHOTS, _PARTICLES)),
     )
     start = (jnp.int32(0), blank, first, no_chords)
     return jax.lax.while_loop(lambda now: (now[0] <= steps) & ~now[1].faults.any(), advance, start)[1]

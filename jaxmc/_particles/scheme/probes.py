@@ -7,6 +7,7 @@ from typing import ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxmc._jax.tracing.part import Part
@@ -25,6 +26,11 @@ class Probe(Part, abc.ABC):
 
     averages: ClassVar[bool] = False
     """Whether the answer comes from the observable's mean."""
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether it records the same of every cloud."""
+        return False
 
     @abc.abstractmethod
     def summarise(self, cloud: Cloud, observed: Observed, operators: Operators) -> Record: ...
@@ -90,6 +96,10 @@ class Distribution(Probe):
     nodes: Float[Array, " nodes"]
 
     leaves = ("nodes",)
+
+    @property
+    def is_idle(self) -> bool:
+        return bool(np.isinf(self.nodes).all())
 
     def summarise(self, cloud: Cloud, observed: Observed, operators: Operators) -> Record:
         values = observed()[0]

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxmc._jax.tracing.function import Function
 from jaxmc._model.equation import Equation
+from jaxmc._model.events.base import Move
 
 MeanField = Callable[[Array], list[Array]]
 """x -> m, at a fixed time."""
@@ -104,6 +106,14 @@ class Step:
         squares = [jnp.square(sigma) for sigma in self.sigmas(x, m) if sigma is not None]
         rows = (one.sum(1) if one.ndim == 2 else one for one in squares)
         return (self.h * sum(rows, jnp.zeros(x.size, x.dtype))).reshape(x.shape)
+
+    def move(self, x: Array, m: list[Array]) -> Move:
+        """What events are told of a step with the coefficients at x, before its end is filled in."""
+        noise = self.noise_increment(x, *self.sigmas(x, m)), self.variance(x, m)
+        elsewhere = functools.partial(self.drift, m=m), functools.partial(self.variance, m=m)
+        return Move(
+            self.t, self.h, m, self.equation.params, x, x, x, *noise, *elsewhere, jnp.zeros((), float)
+        )
 
 
 class Moved(NamedTuple):

@@ -74,7 +74,7 @@ def test_a_wall_that_cannot_stand_is_named(make, message):
         ({"boundary": Absorb(0.0, component=1)}, "component"),
         ({"boundary": Absorb(0.0, component=(0, 0))}, "each component once"),
         ({"boundary": Reflect([0.0, 0.0])}, r"low has shape \(2,\)"),
-        ({"boundary": (Periodic(0.0, 2.0), Absorb(high=2.0))}, "Periodic and Absorb both bound the high"),
+        ({"boundary": (Periodic(0.0, 2.0), Absorb(high=2.0))}, "Absorb and Periodic both bound the high"),
         ({"boundary": (Reflect(0.0, 2.0), Reset(2.0, 1.0))}, "Reset and Reflect both bound the high"),
         ({"boundary": (Absorb(0.0, np.inf), Reflect(0.0, 2.0))}, "both bound the low side of component 0"),
         ({"jumps": Jumps(1.0, stats.expon())}, "Draw a random size from the key"),

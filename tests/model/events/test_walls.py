@@ -104,6 +104,11 @@ def test_without_noise_resets_make_a_sawtooth():
     assert_mean_is(reset(7, 128, push=3.25), 1.25, sharper_than=1e-5)
 
 
+def test_the_speed_at_the_threshold_is_not_carried_past_the_reset():
+    # The drift 1e9 (x - 1) takes no time to reach 2, and is 0 at the reset.
+    assert_mean_is(reset(1, 128, start=1.5, push=-1e9, growth=1e9), 1.0, sharper_than=1e-5)
+
+
 def test_a_reset_has_order_one_where_the_noise_depends_on_the_state():
     # In logarithms, the state is a Brownian motion that drops by log 2 at each reset. By T = 2 its law has
     # settled, with a density in proportion to the time that one passage spends at each level.
@@ -173,6 +178,13 @@ def test_a_component_with_no_noise_meets_its_wall_beside_one_with_noise():
     short, past = (quadrant(4, push=np.array([0.0, push]), **still)[:, 0] for push in (-0.99, -1.01))
     assert_mean_is(short, 1 - touched(1.0, 0.0), sharper_than=2e-3)
     assert not past.any()
+
+
+def test_a_clock_in_the_state_stops_at_the_touch_and_not_at_the_end_of_the_step():
+    times = np.array([0.2, 0.45, 0.9], np.float32)
+    run = in_the_plane(Absorb(low=0.0, component=0), lambda x: x[1] - 1 <= times)
+    values = run(2, push=np.array([-1.0, 1.0]), factor=np.array([[1.0, 0.0], [0.0, 0.0]]))
+    assert_mean_is(values, stats.invgauss(1.0).cdf(times), sharper_than=4e-3)
 
 
 def test_reflection_has_order_one_under_correlated_noise():

@@ -47,6 +47,12 @@ def test_it_stays_between_the_values_of_f_where_no_particle_is(spread):
         assert values.min() * (1 - 1e-5) <= m.min() <= m.max() <= values.max() * (1 + 1e-5)
 
 
+def test_it_is_positive_where_the_few_particles_near_all_have_f_zero():
+    states = np.random.default_rng(0).normal(size=(16, 2))
+    for m in fields(Conditional(lambda y, p: jnp.maximum(y[1], 0)), states, np.full(16, 1 / 16), states):
+        assert m.min() > 0
+
+
 def test_a_component_that_the_state_lacks_is_refused():
     with pytest.raises(ModelError, match=r"Conditional.*given"):
         frozen(Conditional(lambda y, p: y, given=2), (2,))

@@ -3,6 +3,7 @@
 from jaxmc._particles.accuracy.assessment import Assessment
 from jaxmc._particles.planning.pilots import Pilots
 from jaxmc._particles.planning.resolution import (
+    boundary_layers,
     coefficients,
     levels,
     long_run,
@@ -10,6 +11,7 @@ from jaxmc._particles.planning.resolution import (
     singularities,
     sizes,
     tails,
+    walls,
 )
 from jaxmc._particles.planning.resolution.finding import Check, Finding
 
@@ -17,6 +19,7 @@ CHECKS: tuple[Check, ...] = (
     levels.states_part,
     coefficients.rounding_builds_up,
     coefficients.steps_miss_structure,
+    walls.steps_cross_walls,
     levels.level_runs_away,
     levels.tail_moves,
     levels.path_moves,
@@ -25,6 +28,7 @@ CHECKS: tuple[Check, ...] = (
     sizes.start_is_rare,
     sizes.systems_scatter,
     tails.few_carry_the_mean,
+    boundary_layers.observable_sees_layer,
     long_run.coefficient_changes_later,
     long_run.state_is_unsettled,
     long_run.answer_drifts,

@@ -1,6 +1,7 @@
 """Mass that stays gathered in one step or one cell, however these are refined: a cascade or a collapse."""
 
 from jaxmc._errors import SolveError
+from jaxmc._jax.tracing.function import functions_in
 from jaxmc._model.interactions.grid import Grid
 from jaxmc._model.interactions.local import Local
 from jaxmc._particles.accuracy.assessment import Assessment
@@ -73,8 +74,13 @@ def _past_collapse(runs: Runs, index: int) -> Design | tuple[float, float] | Non
 
 def mass_gathers(now: Assessment, pilots: Pilots) -> Finding | None:
     """Raises `SolveError` if the mass still gathers in the finest design that is worth trying."""
-    for index, interaction in enumerate(now.runs.problem.equation.interactions):
+    equation = now.runs.problem.equation
+    dynamics = functions_in((equation.drift, equation.diffusion, equation.common_diffusion, equation.events))
+    for index, interaction in enumerate(equation.interactions):
         if (singularity := interaction.singularity) is None:
+            continue
+        if singularity.source == "steps" and not any(one.reads_part(index) for one in dynamics):
+            # Particles that arrive together are no cascade, unless their arrival moves the others.
             continue
         found = (_past_cascade if singularity.source == "steps" else _past_collapse)(now.runs, index)
         if isinstance(found, tuple):
