@@ -51,6 +51,7 @@ nav:
       - A mean, a variance or a curve: questions.md
       - The long run: stationary.md
       - The whole law: law.md
+      - Solve for the density: density.md
       - Use the result: results.md
       - Fit parameters to data: calibration.md
       - Take gradients: gradients.md

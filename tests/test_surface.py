@@ -26,7 +26,7 @@ def signature(function):
 def members(cls):
     fields = [field.name for field in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
     # Interactions and initial laws have methods for the engines, which are not for users.
-    own = vars(cls) if cls in (*RESULTS, jaxmc.Model, jaxmc.Plan) else []
+    own = dir(cls) if cls in (*RESULTS, jaxmc.Model, jaxmc.Plan) else []
     for name in sorted({name for name in (*fields, *own) if not name.startswith("_")}):
         member = getattr(cls, name, None)
         yield f"{cls.__name__}.{name}{signature(member) if inspect.isroutine(member) else ''}"

@@ -1,14 +1,22 @@
 """The one place that names the engines."""
 
+import contextlib
+
+from jaxmc._density.engine import DensityEngine
+from jaxmc._jax.devices.programs import precision
 from jaxmc._particles.engine import ParticleEngine
 from jaxmc._problem.engine import Engine, choose
-from jaxmc._problem.options import Options
+from jaxmc._problem.options import DENSITY_METHOD, Options
 from jaxmc._problem.problem import Problem, refuse_traced
 
-ENGINES: tuple[type[Engine], ...] = (ParticleEngine,)
+
+def precision_for(options: Options) -> contextlib.AbstractContextManager[object]:
+    """The precision to trace and solve in. A density needs float64, and the model's numbers unrounded."""
+    return precision(True) if options.method == DENSITY_METHOD else contextlib.nullcontext()
 
 
 def engine_for(problem: Problem, options: Options, key: object, devices: object) -> Engine:
-    """The engine that is to answer."""
+    """The engine that is to answer. The density engine does so only when it is named."""
     refuse_traced(key)
-    return choose([kind(options, key, devices) for kind in ENGINES], problem)
+    kinds = [DensityEngine] if options.method == DENSITY_METHOD else [ParticleEngine]
+    return choose([kind(options, key, devices) for kind in kinds], problem)

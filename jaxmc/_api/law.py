@@ -12,13 +12,14 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmc._api.engines import engine_for
+from jaxmc._api.engines import engine_for, precision_for
 from jaxmc._api.result import Origin, Result, announce
 from jaxmc._errors import ModelError
 from jaxmc._io.display.progress import progress_bar
 from jaxmc._io.display.text import Page, law_line, law_page
 from jaxmc._jax.keys import key_data_of
 from jaxmc._jax.tracing.values import chosen_component, finite_array, positive, whole, within_horizon
+from jaxmc._model.equation import Equation
 from jaxmc._model.freezing import freeze
 from jaxmc._model.model import Model, Observable
 from jaxmc._problem.budget import Budget
@@ -49,7 +50,7 @@ class Law(LawRecord, Result):
     Attributes:
         error: the largest estimated root-mean-square error of the distribution function at the horizon.
         converged: whether that is at most `tol`.
-        tol, plan, cost, seconds, notes: as in `Solution`.
+        tol, method, plan, cost, seconds, notes: as in `Solution`.
         component: the component of the state, or None for the law of an observable.
         horizon: the model's final time, or infinity for the stationary law.
     """
@@ -117,6 +118,25 @@ class Law(LawRecord, Result):
         return law_line(self)
 
 
+def _scalar_equation(
+    model: Model, observable: Observable | None, component: int
+) -> tuple[Equation, int | None]:
+    """The equation that observes one number, and the component of the state that this is, if any."""
+    index = None
+    equation = freeze(model, (lambda x: x) if observable is None else observable)
+    if observable is None:
+        index = chosen_component(component, equation.traits.state, "solve_law")
+        equation = equation.observing(lambda t, x, m, p: x.reshape(-1)[index])
+    elif component:
+        raise ModelError("solve_law got both an observable and a component. Give one of them.")
+    elif (size := equation.traits.observed.size) != 1:
+        raise ModelError(
+            f"solve_law needs an observable that returns one real number, but this one returns {size}. "
+            "Solve for the law of each in turn."
+        )
+    return equation, index
+
+
 def solve_law(
     model: Model,
     observable: Observable | None = None,
@@ -141,7 +161,7 @@ def solve_law(
     Its distribution function is within the root-mean-square error `tol` at every x. Under common noise it is
     the unconditional law. The other arguments, the warnings and the errors are those of `solve`.
     """
-    budget, tol, index = Budget.of(devices, max_seconds, max_cost), positive(tol, "tol"), None
+    budget, tol = Budget.of(devices, max_seconds, max_cost), positive(tol, "tol")
     options = Options(
         method=method,
         sampler=sampler,
@@ -151,21 +171,12 @@ def solve_law(
         tamed=tamed,
         relaxation=relaxation,
     )
-    equation = freeze(model, (lambda x: x) if observable is None else observable)
-    if observable is None:
-        index = chosen_component(component, equation.traits.state, "solve_law")
-        equation = equation.observing(lambda t, x, m, p: x.reshape(-1)[index])
-    elif component:
-        raise ModelError("solve_law got both an observable and a component. Give one of them.")
-    elif (size := equation.traits.observed.size) != 1:
-        raise ModelError(
-            f"solve_law needs an observable that returns one real number, but this one returns {size}. "
-            "Solve for the law of each in turn."
-        )
-    problem = Problem.of(equation, Tolerance(np.full(1, tol), np.zeros(1)))
-    engine, horizon = engine_for(problem, options, key, devices), float(model.horizon)
-    with progress_bar(progress, "law") as report:
-        curve, error, found = engine.law(problem, horizon, budget, report)
+    with precision_for(options):
+        equation, index = _scalar_equation(model, observable, component)
+        problem = Problem.of(equation, Tolerance(np.full(1, tol), np.zeros(1)))
+        engine, horizon = engine_for(problem, options, key, devices), float(model.horizon)
+        with progress_bar(progress, "law") as report:
+            curve, error, found = engine.law(problem, horizon, budget, report)
     return Law(
         error=error,
         converged=not found.shortfall,
@@ -176,6 +187,7 @@ def solve_law(
         notes=announce(found, error, tol),
         component=index,
         horizon=horizon,
+        _method=found.diagnostics.method,
         _origin=Origin(problem, engine, budget),
         _curves={horizon: curve},
         _run_length=found.run_length,

@@ -36,7 +36,8 @@ class Solution(SolutionRecord, Result):
     """An answer with its error. `float`, `np.asarray` and a format such as `.3f` give its value.
 
     Values and errors have the structure of the observable, or of the statistic: an array or a dict of
-    them. Arrays are NumPy's, in the working precision. The error of a complex entry is real.
+    them. Arrays are NumPy's, in the working precision, or in float64 from the density engine. The error
+    of a complex entry is real.
 
     Attributes:
         converged: whether every error that the tolerance covers is within it.
@@ -47,11 +48,13 @@ class Solution(SolutionRecord, Result):
         path_error: its estimated root-mean-square error. Unless `times` were asked for, only the last is
             held to the tolerance.
         error_sources: the parts of `error`, by source.
-        plan: the sizes of one replicate, which `simulate` accepts.
+        plan: the sizes of one replicate, which `simulate` accepts. From the density engine, sizes with
+            which particles would reach about the tolerance, as far as a run of seconds can.
         replicates: how many independent replicates the answer averages.
         cost: particle steps in all runs, the pilot's too; with the direct sum, evaluations of the kernel.
         seconds: the wall time, with any compilation.
-        levels: the arrays `steps`, `particles`, `mean` and `variance`, by level.
+        levels: the arrays `steps`, `particles`, `mean` and `variance`, by level. On a mesh, `particles`
+            counts the cells.
         iterations: the arrays `value`, by Picard iteration, and `variance`, by iteration and level.
         notes: what the solver has to tell, such as why it stopped short.
     """
@@ -65,11 +68,6 @@ class Solution(SolutionRecord, Result):
     def error(self) -> Any:
         """The estimated root-mean-square error of each entry, from all sources."""
         return _each(lambda path: path[-1], self.path_error)
-
-    @property
-    def method(self) -> str:
-        """The method that ran."""
-        return self.plan.method
 
     @property
     def sampler(self) -> str:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmc._api.engines import engine_for
+from jaxmc._api.engines import engine_for, precision_for
 from jaxmc._api.result import Origin, announce
 from jaxmc._api.solution import Solution
 from jaxmc._io.display.progress import progress_bar
@@ -67,7 +67,8 @@ def solve(
             Under common noise, the answer is its mean over the conditional expectations.
         times: increasing times at which to hold the path to the tolerance. The model runs to the last.
         scheme: "euler", "second-order" or "auto".
-        method: "iterated-mlmc", "particles", "picard", "picard-growing", "coupled-mlmc" or "auto".
+        method: "iterated-mlmc", "particles", "picard", "picard-growing", "coupled-mlmc" or "auto",
+            which all move particles; or "fokker-planck", which finds a scalar state's density on a mesh.
         sampler: "random", "sobol", "sobol-tails" (for rare starts and jumps), "sorted" (for a scalar
             state) or "auto".
         extrapolate: whether to use Richardson extrapolation where the measured order supports it.
@@ -98,18 +99,19 @@ def solve(
         tamed=tamed,
         relaxation=relaxation,
     )
-    equation = freeze(model, observable, statistic, iterates=method in ITERATED)
-    answer = equation.traits.answer
-    problem = Problem.of(equation, Tolerance.of(tol, rtol, answer), times)
-    engine = engine_for(problem, options, key, devices)
-    with progress_bar(progress, "solve") as report:
-        found = engine.solve(problem, budget, report)
+    with precision_for(options):
+        equation = freeze(model, observable, statistic, iterates=method in ITERATED)
+        answer, dtype = equation.traits.answer, float_type()
+        problem = Problem.of(equation, Tolerance.of(tol, rtol, answer), times)
+        engine = engine_for(problem, options, key, devices)
+        with progress_bar(progress, "solve") as report:
+            found = engine.solve(problem, budget, report)
 
     def shaped(flat: np.ndarray) -> Any:
-        return answer.unpack(flat.astype(float_type()))
+        return answer.unpack(flat.astype(dtype))
 
     def errors(flat: np.ndarray) -> Any:
-        return answer.unpack_error(flat.astype(float_type()))
+        return answer.unpack_error(flat.astype(dtype))
 
     shown, diagnostics = found.times, found.diagnostics
     if isinstance(problem.question, Final):
@@ -134,6 +136,7 @@ def solve(
         notes=announce(found, held.flat[worst], found.allowed.flat[worst]),
         _degrees_of_freedom=found.degrees_of_freedom,
         _structure=answer,
+        _method=diagnostics.method,
         _whole_path=isinstance(problem.question, Times),
         _conditional=diagnostics.conditional,
         _origin=Origin(problem, engine, budget),

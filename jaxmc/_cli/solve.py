@@ -22,7 +22,8 @@ Observed = Annotated[
     typer.Option(metavar="NAME", help="A function in the model's file, to take as the observable."),
 ]
 Method = Annotated[
-    str, typer.Option(help="auto, iterated-mlmc, particles, picard, picard-growing, coupled-mlmc.")
+    str,
+    typer.Option(help="auto, iterated-mlmc, particles, picard, picard-growing, coupled-mlmc, fokker-planck."),
 ]
 
 
@@ -178,7 +179,7 @@ def _answer(
             figure = found.plot(model) if plot else None
         if writes and record:
             facts = {name: getattr(found, name) for name in ("converged", "tol", "cost", "seconds", "notes")}
-            ran = {"method": found.plan.method, "sampler": found.plan.sampler, "scheme": found.plan.scheme}
+            ran = {"method": found.method, "sampler": found.plan.sampler, "scheme": found.plan.scheme}
             typer.echo(json.dumps(_plain(record(found) | facts | ran)))
             for note in found.notes:
                 typer.echo(note, err=True)

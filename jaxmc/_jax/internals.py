@@ -21,6 +21,8 @@ CPU_OPTIONS = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner,cse_barrie
 """No threads within a loop, since a block is too small to share, and barriers that last until fusion."""
 QUICK_CPU_OPTIONS = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
 """For a program that runs only briefly. They compile a pilot in a tenth of the time."""
+MANY_KERNELS_CPU_OPTIONS = QUICK_CPU_OPTIONS[1:]
+"""For a program of many small loops. It halves the compilation of a density's step, which runs as fast."""
 KEEPS_BARRIERS = jax.__version_info__ < (0, 13)
 """Whether the second of those passes is known to have that name. If not, a step would be 20 times as slow."""
 

@@ -18,6 +18,7 @@ from jaxmc._jax.tracing.tracer import Tracer
 from jaxmc._jax.tracing.values import finite_array, is_traced, working
 from jaxmc._model.distributions import REACH, Distribution, is_distribution
 from jaxmc._model.importance import favoured, favoured_atoms
+from jaxmc._model.quadrature import Quadrature, normal_rule, table_rule, uniform_rule
 
 # A least-squares fit of √2 erf⁻¹(u) / u in powers of √(2 - log(1 - u²)) - 2.5, good to 2e-7.
 _NORMAL_SERIES = (
@@ -94,6 +95,25 @@ class Initial(Part, abc.ABC):
     @abc.abstractmethod
     def draw(self, uniform: Float[Array, " dimensions"], key: Array | None, params: list[Array]) -> Array:
         """One state, from numbers that are uniform on (-1, 1)."""
+
+    @property
+    def has_quadrature(self) -> bool:
+        """Whether `quadrature` can give it, as it can any law of at most one random number."""
+        return self.dimensions <= 1 and not self.needs_key
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether the points of its quadrature are atoms."""
+        return not self.dimensions
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the error of its quadrature is negligible. If not, the coarse rule measures it."""
+        return True
+
+    def quadrature(self, params: list[Array], coarse: bool) -> Quadrature:
+        """The law as weighted points. The `coarse` rule has half as many, and reaches less far."""
+        raise NotImplementedError
 
     def draw_favoured(self, uniform: Array, key: Array | None, params: list[Array]) -> tuple[Array, Array]:
         """One state, drawn so as to favour the rare ones, and the mass that makes up for that."""
@@ -189,6 +209,14 @@ class Normal(Initial):
     def _in_tails(self, tails: Tails, key: Array | None, params: list[Array]) -> Array:
         return self.mean + self.std * tails.normal.reshape(self.shape)
 
+    @property
+    def is_discrete(self) -> bool:
+        return not np.any(self.std)
+
+    def quadrature(self, params: list[Array], coarse: bool) -> Quadrature:
+        scores, masses = normal_rule(coarse)
+        return Quadrature(self.mean + np.multiply.outer(scores, self.std), masses)
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Correlated(Initial):
@@ -203,6 +231,9 @@ class _Correlated(Initial):
 
     def draw(self, uniform: Array, key: Array | None, params: list[Array]) -> Array:
         return self.mean + jnp.matmul(self.factor, standard_normal(uniform), precision="highest")
+
+    def quadrature(self, params: list[Array], coarse: bool) -> Quadrature:
+        return Normal(self.mean, self.factor[0]).quadrature(params, coarse)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -229,6 +260,16 @@ class Uniform(Initial):
     def _in_tails(self, tails: Tails, key: Array | None, params: list[Array]) -> Array:
         inwards = (self.high - self.low) * tails.beyond.reshape(self.shape) / 2
         return jnp.where(tails.side.reshape(self.shape) < 0, self.low + inwards, self.high - inwards)
+
+    @property
+    def is_discrete(self) -> bool:
+        return bool(np.all(self.low == self.high))
+
+    def quadrature(self, params: list[Array], coarse: bool) -> Quadrature:
+        shares, masses = uniform_rule(coarse)
+        return Quadrature(
+            np.multiply.outer(1 - shares, self.low) + np.multiply.outer(shares, self.high), masses
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -269,6 +310,13 @@ class Samples(Initial):
         row = ((uniform[0] + 1) / 2 * len(self.array)).astype(jnp.int32)
         return jnp.asarray(self.array)[jnp.minimum(row, len(self.array) - 1)]
 
+    @property
+    def is_discrete(self) -> bool:
+        return True
+
+    def quadrature(self, params: list[Array], coarse: bool) -> Quadrature:
+        return Quadrature(np.asarray(self.array), np.full(len(self.array), 1 / len(self.array)))
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Point(Initial):
@@ -288,6 +336,9 @@ class Point(Initial):
 
     def draw(self, uniform: Array, key: Array | None, params: list[Array]) -> Array:
         return jnp.asarray(self.state)
+
+    def quadrature(self, params: list[Array], coarse: bool) -> Quadrature:
+        return Quadrature(np.asarray(self.state)[None], np.ones(1))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -367,6 +418,19 @@ class Transformed(Initial):
         z, mass = self.law.draw_favoured(uniform, key, params)
         return self.f(z, params), mass
 
+    @property
+    def is_discrete(self) -> bool:
+        return self.law.is_discrete
+
+    @property
+    def is_exact(self) -> bool:
+        return self.law.is_discrete and self.law.is_exact
+
+    @jax.transfer_guard("allow")
+    def quadrature(self, params: list[Array], coarse: bool) -> Quadrature:
+        points, masses = self.law.quadrature(params, coarse)
+        return Quadrature(np.asarray(jax.vmap(self.f, (0, None))(points, params)), masses)
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Tabulated(Initial):
@@ -417,6 +481,22 @@ class _Tabulated(Initial):
             lambda table: table.reshape(self.dimensions, -1), (self.values, self.thresholds)
         )
         return jax.vmap(quantile)(uniform, *tables).reshape(self.shape)
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.thresholds is not None
+
+    @property
+    def is_exact(self) -> bool:
+        return self.is_discrete
+
+    def quadrature(self, params: list[Array], coarse: bool) -> Quadrature:
+        values = np.ravel(self.values)
+        if self.thresholds is None:
+            points, masses = table_rule(values, REACH, coarse)
+        else:
+            points, masses = values, np.diff(np.ravel(self.thresholds)[:-1], prepend=-1, append=1) / 2
+        return Quadrature(points.reshape(-1, *self.shape), masses)
 
 
 @functools.lru_cache(maxsize=32)

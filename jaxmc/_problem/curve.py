@@ -23,7 +23,7 @@ class Curve:
     def __init__(self, nodes: np.ndarray, values: np.ndarray, noise: float) -> None:
         self.nodes, self.values, self.noise = nodes, values, noise
         # Less mass than this may be rounding, or belong to a coarse run alone.
-        values, least = _monotone(values), min(max(noise / 50, 2e-6), 1e-3)
+        values, least = _monotone(values), np.clip(noise / 50, 1e-9 if nodes.dtype == float else 2e-6, 1e-3)
         jumps = np.where((np.diff(nodes) == 0) & (np.diff(values) > least), np.diff(values), 0)
         self.atoms, masses = nodes[1:][jumps > 0], jumps[jumps > 0]
         places, firsts = np.unique(nodes.astype(float), return_index=True)

@@ -16,7 +16,7 @@ class Levels(NamedTuple):
 
     Attributes:
         steps: time steps.
-        particles: particles in each replicate.
+        particles: particles in each replicate; or on a mesh, its cells.
         mean: the mean of the level's correction to the one before; on the first level, of the value.
         variance: the variance of that for one particle.
     """
@@ -48,6 +48,8 @@ class Diagnostics(NamedTuple):
     iterations: Iterations
     conditional: tuple[np.ndarray, np.ndarray] | None = None
     """Under common noise: times, and the first systems' own paths by time, system and entry."""
+    method: str = ""
+    """The method that ran, if it is not the plan's."""
 
 
 @dataclasses.dataclass(frozen=True)

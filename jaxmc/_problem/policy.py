@@ -249,3 +249,26 @@ PATIENT_WORK = 2**30
 ABSURD_COST, SURE_OF_FORECAST = 1e13, 1e8
 """Without a budget, a forecast above the first, which is days on a CPU, is refused. It must rest on the
 second in work done, or on as much less as it is beyond ten times the first."""
+
+# The density engine
+
+ITERATION_RESIDUAL = 1e-8
+"""A stage is solved to this share of the change that it makes. The changes add up to a few times the mass."""
+MESH_ROUNDING = 1e-13
+"""The share of an answer that rounding may take in float64, as √(steps) roundings over 2^16 steps would."""
+LOST_MASS, TRIMMED_MASS = 1e-14, 1e-18
+"""A domain is widened if it loses more than the first, and cut back to where the second lies beyond it. Both
+are weighted by what that mass does to the observable. A normal tail needs only 9 deviations for this."""
+SMALLEST_MEAN = 1e-30
+"""With no absolute tolerance, the smallest expectation for whose sake a tail is resolved. Cost only."""
+UNRESOLVED_SHARE = 0.02
+"""An equation is not resolved while this share of the law, of a kernel, or of a coefficient's integral is in
+doubt. Below it, the effect on an answer is close to linear and can be estimated (trial)."""
+LAW_RATIO, SAME_LAW = 1.2, 1e-5
+"""The law itself must converge: each halving divides its change by the first, until that is below the second.
+The slowest sound case is transport with no noise, whose ratio is √2."""
+SETTLED, STILL_SETTLED = 1e-10, 1e-7
+"""A law has settled once its distribution function moves by less than the first in the last three quarters of
+a run. On finer meshes, and under a frozen mean field, it must then stay within the second."""
+MOST_STEPS, LARGEST_MESH = 2**16, 2**25
+"""Of one run: its steps, and its cells times its steps. The largest takes some tens of seconds. Cost only."""

@@ -21,6 +21,16 @@ class Record:
     cost: float
     seconds: float
     notes: tuple[str, ...]
+    _method: str = ""
+
+    @property
+    def method(self) -> str:
+        """The method that ran. Under "fokker-planck" no particles did, and `plan` is only a suggestion."""
+        return self._method or self.plan.method
+
+    @property
+    def _on_mesh(self) -> bool:
+        return self.method != self.plan.method
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -85,7 +85,7 @@ class Result(_Stored):
             method=solution.method,
             sampler=solution.sampler,
             replicates=int(solution.replicates),
-            steps=level_steps(solution.plan),
+            steps=solution.levels.steps[-1:].tolist() if solution._on_mesh else level_steps(solution.plan),
             variance=solution.iterations.variance.tolist(),
             entries=entries,
         )

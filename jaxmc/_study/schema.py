@@ -8,7 +8,8 @@ from typing import Annotated, Any, TypeVar
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
 from jaxmc._jax.tracing.values import finite_array, one_of
-from jaxmc._problem.plan import METHODS, SAMPLERS, SCHEMES, check_relaxation
+from jaxmc._problem.options import ALL_METHODS
+from jaxmc._problem.plan import SAMPLERS, SCHEMES, check_relaxation
 from jaxmc._problem.questions import Times
 
 MOST_CELLS = 100_000
@@ -43,7 +44,7 @@ def _distinct(values: list[object]) -> list[object]:
 
 
 def _method(name: str) -> str:
-    return one_of(name, ("auto", *METHODS), "method")
+    return one_of(name, ("auto", *ALL_METHODS), "method")
 
 
 def _by_method(value: object) -> dict[str, object]:

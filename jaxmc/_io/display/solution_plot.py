@@ -70,7 +70,10 @@ def plot_solution(solution: SolutionRecord, title: str | None, axes: Axes | None
     if axes is not None:
         _draw_path(axes, solution)
         return titled(axes, title)
-    iterates, coupled = len(solution.iterations.variance) > 1, shares_paths(solution.plan)
+    iterates, coupled = (
+        len(solution.iterations.variance) > 1,
+        shares_paths(solution.plan) and not solution._on_mesh,
+    )
     figure, grid = new_figure(2, 2) if iterates and coupled else new_figure(1, 2 + iterates + coupled)
     panels, levels = np.ravel(grid), solution.levels
     _draw_path(panels[0], solution)

@@ -97,16 +97,31 @@ def _facts(result: Record, covered: str) -> dict[str, str]:
         for name in ("tol", "rtol")
         if (given := getattr(result, name, None)) is not None
     )
+    mesh, unit = f"{result.method}, a density on a mesh", "cell" if result._on_mesh else "particle"
     return {
         "status": f"{_status(result)} to {asked}",
         "covers": covered,
-        "method": _method(result.plan),
-        "cost": f"{result.cost:.3g} steps of a particle or a pair, in {result.seconds:.3g} s",
+        "method": mesh if result._on_mesh else _method(result.plan),
+        "cost": f"{result.cost:.3g} steps of a {unit} or a pair, in {result.seconds:.3g} s",
     }
 
 
 def solution_line(solution: SolutionRecord) -> str:
     return f"<Solution {', '.join(_values(solution, 3))} {when(solution.times[-1])}, {_status(solution)}>"
+
+
+def _levels(solution: SolutionRecord) -> list[tuple[str, ...]]:
+    levels = list(enumerate(zip(*solution.levels, strict=True)))
+    if solution._on_mesh:
+        rows = [
+            (str(level), str(steps), str(cells), f"{mean:.3e}") for level, (steps, cells, mean, _) in levels
+        ]
+        return [("level", "steps", "cells", "mean"), *rows]
+    table: list[tuple[str, ...]] = [("level", "steps", "particles", "mean", "variance")]
+    for level, (steps, count, mean, variance) in levels:
+        spread = f"{variance:.2e}" if not level or shares_paths(solution.plan) else "-"
+        table.append((str(level), str(steps), f"{solution.replicates} x {count}", f"{mean:.3e}", spread))
+    return table
 
 
 def solution_page(solution: SolutionRecord) -> Page:
@@ -116,12 +131,8 @@ def solution_page(solution: SolutionRecord) -> Page:
     if solution._whole_path:
         covered = f"each time asked for, from {times[0]:g}; above is the value {when(times[-1])}"
     sources = ", ".join(f"{name} {pack(part).max():.1e}" for name, part in solution.error_sources.items())
-    table = [("level", "steps", "particles", "mean", "variance")]
-    for level, (steps, count, mean, variance) in enumerate(zip(*solution.levels, strict=True)):
-        spread = f"{variance:.2e}" if not level or shares_paths(solution.plan) else "-"
-        table.append((str(level), str(steps), f"{solution.replicates} x {count}", f"{mean:.3e}", spread))
     facts = _facts(solution, covered) | {"error": sources}
-    return Page(_values(solution, _MOST_ENTRIES), facts, table, solution.notes)
+    return Page(_values(solution, _MOST_ENTRIES), facts, _levels(solution), solution.notes)
 
 
 QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)

@@ -89,6 +89,8 @@ class _Result(_Stored):
     cost: float
     seconds: float
     notes: tuple[str, ...]
+    # Since version 3 of a solution, and 2 of a law. Before, it was always the plan's.
+    method: str = ""
 
     @classmethod
     def write(cls, path: Path, result: Record, /, **given: object) -> None:
@@ -103,7 +105,10 @@ class _Result(_Stored):
 
     def attributes(self) -> dict[str, Any]:
         sizes: dict[str, Any] = dict(self.plan) | {"grid": self.plan.grid and Grid(**dict(self.plan.grid))}
-        return self.model_dump(include={"converged", "cost", "seconds", "notes"}) | {"plan": Plan(**sizes)}
+        return self.model_dump(include={"converged", "cost", "seconds", "notes"}) | {
+            "plan": Plan(**sizes),
+            "_method": self.method,
+        }
 
 
 class _Solution(_Result):

@@ -77,6 +77,12 @@ class Hardware:
         """The same devices with our compiler options. Only `compile` passes them, not a user's `jit`."""
         return dataclasses.replace(self, tuning=_TUNED_CPU) if self.tuning == CPU else self
 
+    @classmethod
+    def host(cls) -> "Hardware":
+        """This process's own CPU, for a program of many small loops in float64."""
+        options = internals.CPU_OPTIONS + internals.MANY_KERNELS_CPU_OPTIONS
+        return cls((jax.local_devices(backend="cpu")[0],), CPU._replace(options=options))
+
     @property
     def quick_to_compile(self) -> "Hardware":
         """The same devices, for a small program whose compilation would take longer than all its runs."""

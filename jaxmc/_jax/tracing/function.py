@@ -47,11 +47,14 @@ class Function(Part):
         shape, partitionable = jaxpr.out_avals[0].shape, jax.threefry_partitionable.value
         return cls(tuple(constants), program, names, shape, is_complex, partitionable)
 
-    def __call__(self, *arguments: object) -> Array:
+    def _arrays(self, arguments: object) -> list[Array]:
         arrays = jax.tree.leaves(arguments)
-        if self.given is not None:
-            arrays = [one for one, name in zip(arrays, self.given, strict=True) if name in self.names]
-        return _call(self, arrays)
+        if self.given is None:
+            return arrays
+        return [one for one, name in zip(arrays, self.given, strict=True) if name in self.names]
+
+    def __call__(self, *arguments: object) -> Array:
+        return _call(self, self._arrays(arguments))
 
     def _dependence(self, names: tuple[str, ...]) -> Dependence:
         return dependence(self.program, tuple(i for i, name in enumerate(self.names) if name in names))
@@ -93,7 +96,7 @@ class Function(Part):
                     + (sides * mix(jnp.arange(1, len(sides) + 1, dtype=jnp.uint32))).sum(dtype=jnp.uint32)
                 )
 
-        run(self.program, self.constants, False, *jax.tree.leaves(arguments), watch=watch)
+        run(self.program, self.constants, False, *self._arrays(arguments), watch=watch)
         return total
 
     def shows(self, idiom: Idiom) -> bool:

@@ -17,6 +17,9 @@ from jaxmc._jax.tracing.tracer import Tracer
 Mark: TypeAlias = PyTree[Array]
 """What an event remembers about a particle."""
 
+_STRAY = 0.01
+"""More than this share of the initial law beyond a wall is taken for a mistake, and less for a far tail."""
+
 
 class Move(NamedTuple):
     """A step, seen as a Brownian bridge from `start` to `end`."""
@@ -66,6 +69,18 @@ class ParticleKey(NamedTuple):
         return as_key(jnp.stack(threefry(self.key_data, self.particle, label.astype(jnp.uint32))))
 
 
+class End(NamedTuple):
+    """A wall as a boundary condition, for the density of a scalar state. By default it reflects."""
+
+    place: float
+    loses: bool = False
+    """Whether the density is 0 there, and what arrives counts in the flux."""
+    landing: float | None = None
+    """Where that mass goes on from. If nowhere, it stays on the wall."""
+    wraps: bool = False
+    """Whether the two ends are one point of a circle."""
+
+
 class Event(Part, abc.ABC):
     """Something that changes a step after the scheme has taken it."""
 
@@ -93,6 +108,10 @@ class Event(Part, abc.ABC):
         """Each component that it bounds, with the side: "low" or "high"."""
         return set()
 
+    def line_ends(self) -> dict[str, End]:
+        """The boundary conditions that it sets for a scalar state, by side: "low" or "high"."""
+        return {}
+
     def begin(self, x: Array, uniform: Float[Array, " clocks"]) -> tuple[Array, Mark]:
         """The particle's first state, moved inside a wall if need be, and its first mark."""
         return x, ()
@@ -112,6 +131,14 @@ class Event(Part, abc.ABC):
     def outside(self, x: Array) -> Array:
         """Whether a particle must not start at x."""
         return jnp.zeros((), bool)
+
+    def check_start(self, share: float) -> None:
+        """Refuse an initial law with this share `outside`, unless that is a far tail to put on the wall."""
+        if share > _STRAY:
+            raise ModelError(
+                f"{share:.0%} of the initial law lies beyond the wall of {type(self).__name__}. Start "
+                "inside the walls: move initial, or fold it with Transformed(law, lambda z, p: jnp.abs(z))."
+            )
 
 
 def check_apart(events: Sequence[Event]) -> None:

@@ -17,7 +17,7 @@ from jaxtyping import Array
 from jaxmc._errors import ModelError
 from jaxmc._jax.tracing.tracer import Tracer
 from jaxmc._jax.tracing.values import chosen_component, finite_array, float_type, is_traced
-from jaxmc._model.events.base import Boundary, Mark, Move, ParticleKey
+from jaxmc._model.events.base import Boundary, End, Mark, Move, ParticleKey
 from jaxmc._model.events.bridge import central_touch_time, deepest, touch, touch_time
 
 Components = int | tuple[int, ...] | None
@@ -128,6 +128,9 @@ class _Interval(_Wall):
             return None
         sides = dict(self._sides(self.component.index(component)))
         return sides.get(1.0, jnp.asarray(-_FAR)), sides.get(-1.0, jnp.asarray(_FAR))
+
+    def line_ends(self) -> dict[str, End]:
+        return {side: End(np.ravel(getattr(self, side))[0], self.loses) for _, side in self.guards()}
 
     def _inside(self, i: int, x: Array) -> Array:
         for inwards, wall in self._sides(i):
@@ -259,6 +262,9 @@ class Reset(_Wall):
         ]
         return self._with(x, own), [(clock, jnp.zeros((), jnp.int32)) for clock in uniform]
 
+    def line_ends(self) -> dict[str, End]:
+        return {"high": End(np.ravel(self.threshold)[0], loses=True, landing=np.ravel(self.to)[0])}
+
     @property
     def _bounds(self) -> tuple[Array, Array]:
         return jnp.asarray(self.threshold), jnp.asarray(self.to)
@@ -339,6 +345,9 @@ class Periodic(_Wall):
             return None
         place = self.component.index(component)
         return jnp.asarray(self.low)[place], jnp.asarray(self.high)[place]
+
+    def line_ends(self) -> dict[str, End]:
+        return {side: End(np.ravel(getattr(self, side))[0], wraps=True) for side in self.sides}
 
     def _turns(self, x: Array) -> Array:
         """The whole periods that bring x inside."""

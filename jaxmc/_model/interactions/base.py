@@ -13,6 +13,7 @@ from jaxmc._jax.tracing.part import Part
 from jaxmc._jax.tracing.tracer import Tracer
 from jaxmc._model.interactions.detail import Detail, Sampled
 from jaxmc._model.interactions.grid import Grid
+from jaxmc._model.interactions.line import Line, LineOperator
 from jaxmc._model.interactions.summary import Summary, accumulate, empty_sum
 
 Prepared: TypeAlias = PyTree[Array]
@@ -80,6 +81,8 @@ class Interaction(Part, abc.ABC):
     """Whether to compare a grid with that sum. Two grids that both miss a narrow kernel would agree."""
     has_edges: ClassVar[bool] = False
     """Whether its grid covers little more than the clouds that it was fitted to."""
+    pairs_on_line: ClassVar[bool] = False
+    """Whether on a line it holds a matrix between all pairs of nodes."""
     needs_losses: ClassVar[bool] = False
     needs_probability: ClassVar[bool] = False
     """Whether m has no meaning for a signed measure."""
@@ -111,6 +114,15 @@ class Interaction(Part, abc.ABC):
     @abc.abstractmethod
     def operator(self, setting: Setting) -> Operator:
         """How to summarise a cloud and evaluate the summary."""
+
+    @abc.abstractmethod
+    def on_line(self, line: Line, params: list[Array]) -> LineOperator:
+        """How to compute m for a scalar state, from masses at the nodes of a line."""
+
+    @property
+    def integrand(self) -> Function | None:
+        """The function of (y, p) that it averages, if there is one. A mesh must resolve it."""
+        return None
 
     def grid_cells(self, state: tuple[int, ...]) -> tuple[int, ...]:
         """Cells per axis at each grid resolution on offer, coarsest first."""

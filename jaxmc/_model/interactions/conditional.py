@@ -13,6 +13,7 @@ from jaxmc._jax.tracing.tracer import Tracer
 from jaxmc._jax.tracing.values import chosen_component
 from jaxmc._model.interactions.base import Setting
 from jaxmc._model.interactions.detail import Detail, Sampled, of_regression
+from jaxmc._model.interactions.line import Line, LineOperator
 from jaxmc._model.interactions.local import LINE_CELLS, Local, Mesh, sharpening
 from jaxmc._model.interactions.moments import OfFunction
 
@@ -79,3 +80,12 @@ class Conditional(Local, OfFunction):
         # The few particles near a node may all have f = 0, though the law does not. A model may divide by m.
         means = jnp.where(means == 0, _TRACE * nearby[:, 1:].sum(0) / nearby[:, 0].sum(), means)
         return (ring.opened(means) if ring else means).reshape(-1, *self.shape)
+
+    def on_line(self, line: Line, params: list[Array]) -> LineOperator:
+        """Given a scalar state, nothing is left to average over."""
+        values = jax.vmap(lambda y: self.at_scalars(params, y))(line.nodes)
+        return LineOperator(lambda law: values)
+
+    @property
+    def integrand(self) -> Function:
+        return self.function

@@ -16,6 +16,7 @@ from jaxmc._jax.devices.hardware import Hardware
 from jaxmc._jax.tracing.tracer import Tracer
 from jaxmc._jax.tracing.values import chosen_component
 from jaxmc._model.interactions.base import Setting, Singularity
+from jaxmc._model.interactions.line import Line, LineOperator, pair_sum
 from jaxmc._model.interactions.local import Local, Mesh, Ring
 from jaxmc._model.interactions.moments import OfFunction
 
@@ -113,6 +114,7 @@ class Convolution(Local, OfFunction):
 
     leaves = ("k",)
     has_edges = True
+    pairs_on_line = True
     singularity = Singularity(
         "grid",
         "The law collapses: by t = {t:.3g}, {share:.0%} of the mass has gathered at one point, as far as the "
@@ -235,3 +237,12 @@ class Convolution(Local, OfFunction):
             jnp.abs(self._kernel(mesh, *(share * axis.step for axis in axes))).max() for share in (1e-3, 1e-6)
         )
         return jnp.where(nearer <= 1.2 * near, 0, masses.max())
+
+    def on_line(self, line: Line, params: list[Array]) -> LineOperator:
+        def term(x: Array, y: Array) -> Array:
+            length = 0.0 if line.period is None else line.period[1] - line.period[0]
+            return self.at_scalars(
+                params, x - y if line.period is None else x - y - length * jnp.round((x - y) / length)
+            )
+
+        return pair_sum(term, line, self.function.rough("z") or line.period is not None)

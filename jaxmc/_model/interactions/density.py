@@ -10,6 +10,7 @@ from jaxmc._jax.tracing.tracer import Tracer
 from jaxmc._jax.tracing.values import chosen_component
 from jaxmc._model.interactions.base import Setting, Singularity
 from jaxmc._model.interactions.grid import Axis
+from jaxmc._model.interactions.line import Line, LineLaw, LineOperator
 from jaxmc._model.interactions.local import Local, Mesh, Ring, sharpening
 
 
@@ -76,3 +77,11 @@ class Density(Local):
 
     def concentration(self, deposits: Array, mesh: Mesh) -> Array:
         return (deposits[1:] + deposits[:-1]).max()
+
+    def on_line(self, line: Line, params: list[Array]) -> LineOperator:
+        def density(law: LineLaw) -> Array:
+            return jnp.where(
+                line.inside, jnp.maximum(law.masses, 0) / jnp.where(line.inside, line.widths, 1), 0
+            )
+
+        return LineOperator(density)

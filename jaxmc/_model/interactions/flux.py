@@ -2,7 +2,10 @@
 
 import dataclasses
 
+from jaxtyping import Array
+
 from jaxmc._model.interactions.base import Cloud, Interaction, Operator, Setting, Singularity
+from jaxmc._model.interactions.line import Line, LineOperator
 from jaxmc._model.interactions.moments import weighted_sum
 from jaxmc._model.interactions.summary import Summary
 
@@ -27,3 +30,6 @@ class Flux(Interaction):
             return weighted_sum(losses, cloud.masses, setting.hardware)
 
         return Operator(summarise, lambda flux, x: flux.mass, concentration=lambda flux, h: flux.mass * h)
+
+    def on_line(self, line: Line, params: list[Array]) -> LineOperator:
+        return LineOperator(lambda law: law.flux)

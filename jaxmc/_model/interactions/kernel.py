@@ -16,6 +16,7 @@ from jaxmc._jax.tracing.tracer import Tracer
 from jaxmc._model.interactions.base import Operator, Setting
 from jaxmc._model.interactions.grid import Axis, Grid, cubic, deposit, interpolate
 from jaxmc._model.interactions.landmarks import COUNTS, landmark_operator, landmarks_of
+from jaxmc._model.interactions.line import Line, LineOperator, pair_sum
 from jaxmc._model.interactions.moments import OfFunction
 from jaxmc._model.interactions.pairs import pair_operator
 from jaxmc._model.interactions.summary import Summary
@@ -41,6 +42,7 @@ class Kernel(OfFunction):
 
     leaves = ("k",)
     checks_grid = has_edges = True
+    pairs_on_line = True
 
     def frozen(self, tracer: Tracer) -> Self:
         return self.replace(k=tracer(self.k, "The function in Kernel", "x", "y", "p", complex_ok=True))
@@ -113,3 +115,6 @@ class Kernel(OfFunction):
             prepare=lambda masses, t: jnp.matmul(matrix, masses.mass, precision="highest"),
             evaluate=lambda table, x: interpolate(axes, cubic, table, list(x.reshape(-1)), hardware),
         )
+
+    def on_line(self, line: Line, params: list[Array]) -> LineOperator:
+        return pair_sum(functools.partial(self.at_scalars, params), line, self.function.rough("x", "y"))

@@ -13,6 +13,7 @@ from jaxmc._jax.devices.hardware import Hardware
 from jaxmc._jax.tracing.function import Function
 from jaxmc._jax.tracing.tracer import Tracer
 from jaxmc._model.interactions.base import Cloud, Interaction, Operator, Setting
+from jaxmc._model.interactions.line import Integrand, Line, LineOperator
 from jaxmc._model.interactions.summary import Summary
 
 
@@ -41,6 +42,12 @@ class OfFunction(Interaction):
     def is_complex(self) -> bool:
         return self.function.is_complex
 
+    def at_scalars(self, params: list[Array], *states: Array) -> Array:
+        """The function at scalar states, which it may have been traced for as vectors of one component."""
+        return self.function(
+            *(one.reshape(self.function.program.arguments[0].shape) for one in states), params
+        )
+
 
 @dataclasses.dataclass(frozen=True)
 class Moments(OfFunction):
@@ -68,3 +75,12 @@ class Moments(OfFunction):
             return weighted_sum(values, cloud.masses, setting.hardware)
 
         return Operator(summarise, evaluate=lambda summary, x: summary.mass)
+
+    def on_line(self, line: Line, params: list[Array]) -> LineOperator:
+        each = jax.vmap(lambda y: self.at_scalars(params, y))
+        integrand = Integrand.of(each, line, self.function.rough("y"))
+        return LineOperator(lambda law: integrand.expectation(law)[0])
+
+    @property
+    def integrand(self) -> Function:
+        return self.function

@@ -13,6 +13,7 @@ from jaxmc._jax.tracing.values import chosen_component
 from jaxmc._model.interactions.base import Interaction, Operator, Setting
 from jaxmc._model.interactions.detail import Detail, Sampled, of_ranks
 from jaxmc._model.interactions.grid import deposit, interpolate, linear
+from jaxmc._model.interactions.line import Line, LineOperator
 from jaxmc._model.interactions.pairs import pair_operator
 from jaxmc._model.interactions.summary import Summary
 
@@ -77,3 +78,6 @@ class Tail(Interaction):
             prepare=lambda masses, t: _sharpened_tail(masses.mass),
             evaluate=lambda table, x: interpolate(axes, linear, table, [own(x)], hardware),
         )
+
+    def on_line(self, line: Line, params: list[Array]) -> LineOperator:
+        return LineOperator(lambda law: jnp.cumsum(law.masses[::-1])[::-1] - law.masses / 2)

@@ -9,9 +9,6 @@ from jaxmc._model.equation import Equation
 from jaxmc._particles.scheme.samplers import SAMPLERS
 from jaxmc._problem.plan import MULTILEVEL
 
-_STRAY = 0.01
-"""More than this share of the initial law beyond a wall is taken for a mistake, and less for a far tail."""
-
 
 def refusal(equation: Equation, method: str, sampler: str, grid: bool = True) -> str:
     """Why these options cannot run this equation, and what to change; or "" if they can."""
@@ -31,11 +28,7 @@ def refusal(equation: Equation, method: str, sampler: str, grid: bool = True) ->
 def check_start(equation: Equation, outside: np.ndarray) -> None:
     """Refuse a start outside the walls, given the share of the initial law that lies beyond each."""
     for event, share in zip(equation.events, outside, strict=True):
-        if share > _STRAY:
-            raise ModelError(
-                f"{share:.0%} of the initial law lies beyond the wall of {type(event).__name__}. Start "
-                "inside the walls: move initial, or fold it with Transformed(law, lambda z, p: jnp.abs(z))."
-            )
+        event.check_start(share)
 
 
 def without_gradient(equation: Equation) -> Equation:
