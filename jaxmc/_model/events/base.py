@@ -124,6 +124,10 @@ class Event(Part, abc.ABC):
     def apply(self, move: Move, mark: Mark, key: ParticleKey) -> tuple[Move, Mark]:
         """The move as the event leaves it."""
 
+    def hurried(self, mark: Mark) -> Mark:
+        """The mark with which it acts at once, if all that it waits for is a clock."""
+        return mark
+
     def expected_count(self, move: Move) -> Array:
         """How many times it is expected to act in this step, if it can act only once."""
         return jnp.zeros((), float)

@@ -75,6 +75,9 @@ class Jumps(Event):
         chance, mass = favoured(-jnp.expm1(-mark[0]), among)
         return (-jnp.log1p(-chance), *mark[1:]), mass
 
+    def hurried(self, mark: Mark) -> Mark:
+        return 0 * mark[0], mark[1]
+
     def expected_count(self, move: Move) -> Array:
         """h times the rate. A negative rate gives NaN, so the run fails and the solver names the cause."""
         expected = move.h * self.rate(move.t, move.start, move.m, move.params).reshape(())

@@ -128,8 +128,12 @@ class Gap(NamedTuple):
     """The rate at which it shrinks, times the run's length."""
     changes: np.ndarray
     """Whether that rate is significantly different from 0."""
+    is_vague: np.ndarray
+    """Whether noise leaves it open that the gap grows or shrinks by a factor of e over the run."""
     peak: np.ndarray
     """The largest that it has been."""
+    scatter: np.ndarray
+    """Its standard error, where that is far more than two unrelated runs would give; or else 0."""
 
     @classmethod
     def of(cls, disturbed: Paths, twin: Paths) -> "Gap":
@@ -144,13 +148,17 @@ class Gap(NamedTuple):
         *_, earlier, last = thirds(gaps)
         before, after = shares(earlier), shares(last)
         size, change = after.mean(0), Measured.of(after - before)
-        seen = size > chance * np.sqrt(np.square(Measured.of(last).noise).mean(0)) + floor
+        steady, noise = Measured.of(last.mean(0)), np.sqrt(np.square(Measured.of(last).noise).mean(0))
+        seen = (size > chance * noise + floor) | (steady.size > chance * steady.noise + floor)
+        own_noise, windows = Measured.of(thirds(twin)[-1].mean(0)).noise, (len(gaps) - 1) / len(last)
         # A window that cuts an oscillation short changes its root mean square a little.
         cut = policy.CUT_SHORT * wobble(np.concatenate([earlier, last]).mean(1))
         decay = np.log(np.maximum(before.mean(0), 1e-300) / np.maximum(size, 1e-300))
         return cls(
             np.where(seen, size, 0),
-            decay * (len(gaps) - 1) / len(last),
+            decay * windows,
             seen & (change.size > chance * change.noise + floor + cut),
+            chance * change.noise * windows > size,
             np.abs(gaps.mean(1)).max(0),
+            np.where(steady.noise > chance * own_noise + floor, steady.noise, 0),
         )

@@ -244,6 +244,7 @@ class Stepper:
             end = self.scheme.stages[stage](step, own.at, m)
             if is_last and now.disturbance is not None:
                 end = end._replace(x=now.disturbance.moved(end.x, number))
+                own = own._replace(marks=now.disturbance.hurried(self.equation.events, own.marks, number))
             if is_last and self.equation.events:
                 return self._after_events(step, own, end, m, ParticleKey(source.key_data, number, label))
             return own._replace(at=end)

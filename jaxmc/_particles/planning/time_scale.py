@@ -13,12 +13,12 @@ _OCTAVES = 48
 """It looks this far on both sides of 1. Beyond, the square of a distance may leave the range of float32."""
 
 
-def _rate(seen: Pilot) -> float:
+def _rate(seen: Pilot, quantile: float = policy.STIFFNESS_QUANTILE) -> float:
     """λT, for the drift's rate of change or the rate of jumps λ. It is infinite if the pilot failed."""
     if seen.faults.any():
         return np.inf
     stiffnesses = np.nan_to_num(seen.stiffnesses, posinf=1e30)
-    return SNAPSHOTS * float(np.quantile(stiffnesses, policy.STIFFNESS_QUANTILE))
+    return SNAPSHOTS * float(np.quantile(stiffnesses, quantile))
 
 
 def _moves(clouds: np.ndarray) -> np.ndarray:
@@ -81,8 +81,9 @@ def _free_time(pilots: Pilots) -> float:
 
 
 def _is_free(pilots: Pilots, horizon: float) -> bool:
+    """Whether only a steady drift, noise and absorption have acted on any particle, even at first."""
     seen = pilots.program(horizon, SNAPSHOTS, 0)
-    return _rate(seen) < 1 and not _is_stirred(np.asarray(seen.clouds)[SNAPSHOTS // 2 :])
+    return _rate(seen, 1.0) < 1 and not _is_stirred(np.asarray(seen.clouds)[SNAPSHOTS // 2 :])
 
 
 def lengthened(design: Design, pilots: Pilots, doublings: int) -> Design | None:

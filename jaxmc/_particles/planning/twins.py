@@ -46,8 +46,10 @@ def nudge(runs: Runs, pilots: Pilots) -> Disturbance | None:
     continuous = moves & (clouds != clouds.round()).any((0, 1))
     shares = policy.NUDGE * continuous * (1 - np.arange(len(moves)) * _GOLDEN % 1 / 2)
     widths = np.abs(clouds - np.median(clouds, (0, 1))).mean((0, 1))
-    parts = (shares * widths, shares, np.median(clouds[0], 0))
-    return Disturbance(0.0, 0.0, True, 0.0, *map(tuple, parts)) if continuous.any() else None
+    shift, stretch, anchor = map(tuple, (shares * widths, shares, np.median(clouds[0], 0)))
+    return (
+        Disturbance(everyone=True, shift=shift, stretch=stretch, anchor=anchor) if continuous.any() else None
+    )
 
 
 def leap(runs: Runs, pilots: Pilots, stretch: np.ndarray) -> Disturbance:
@@ -57,7 +59,7 @@ def leap(runs: Runs, pilots: Pilots, stretch: np.ndarray) -> Disturbance:
     return Disturbance(when, when, stretch=tuple(stretch), anchor=tuple(start))
 
 
-def heating(runs: Runs, halvings: int) -> Disturbance:
-    """Early in the run, some particles have stronger noise for a few of the model's time scales."""
+def shaking(runs: Runs, halvings: int, heat: float) -> Disturbance:
+    """Early in the run, some particles make any jump that they can, and have more noise for a while."""
     when = runs.design.horizon / 2**halvings / 8
-    return Disturbance(when, when + runs.design.first_horizon / 4, heat=policy.HEAT - 1)
+    return Disturbance(when, when + runs.design.first_horizon / 4, hurry=True, heat=heat)

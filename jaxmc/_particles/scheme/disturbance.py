@@ -1,5 +1,6 @@
 """A deliberate push to the particles of a run. The same run without it shows how the model responds."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, UInt32
 
 from jaxmc._jax.tracing.values import float_type
+from jaxmc._model.events.base import Event, Mark
 
 Numbers: TypeAlias = Any
 """In a `Job`, a float or a tuple of them, so that it can be hashed. In a program, an array."""
@@ -21,9 +23,15 @@ _GOLDEN = np.uint32(0x9E3779B9)
 """2³²/φ, whose multiples spread evenly over the integers."""
 
 
+def _is_picked(numbers: UInt32[Array, "*n"]) -> Array:
+    return numbers * _GOLDEN < np.uint32(2**32 // FEW)
+
+
 class Disturbance(NamedTuple):
     """Each step that overlaps the times from `start` to `end` has its noise raised by the share `heat`, and
     is followed by x ← x + shift + stretch (x - anchor). Walls act after that.
+
+    With `hurry`, each jump that has any rate happens in the first of these steps.
 
     The last three are by component.
     """
@@ -31,6 +39,7 @@ class Disturbance(NamedTuple):
     start: Numbers = 0.0
     end: Numbers = 0.0
     everyone: Numbers = False
+    hurry: Numbers = False
     heat: Numbers = 0.0
     shift: Numbers = 0.0
     stretch: Numbers = 0.0
@@ -44,14 +53,22 @@ class Disturbance(NamedTuple):
         """What it does in the step from t to t + h. Its times are rounded to the nearest step's start."""
         due = (self.start <= t + h / 2) & (self.end > t - h / 2)
         sizes = {"heat": self.heat, "shift": self.shift, "stretch": self.stretch}
-        return self._replace(**jax.tree.map(lambda size: jnp.where(due, size, 0), sizes))
+        hurry = jnp.where(due & (self.start > t - h / 2), self.hurry, 0)
+        return self._replace(hurry=hurry, **jax.tree.map(lambda size: jnp.where(due, size, 0), sizes))
+
+    def hurried(self, events: Sequence[Event], marks: list[Mark], number: UInt32[Array, ""]) -> list[Mark]:
+        sooner = [event.hurried(mark) for event, mark in zip(events, marks, strict=True)]
+        chosen = _is_picked(number) & (self.hurry > 0)
+        return jax.tree.map(
+            lambda new, old: old if new is old else jnp.where(chosen, new, old), sooner, marks
+        )  # type: ignore[no-any-return]
 
     def heated(self, dw: Float[Array, "r n"], numbers: UInt32[Array, " n"]) -> Array:
-        return dw * jnp.where(numbers * _GOLDEN < np.uint32(2**32 // FEW), 1 + self.heat, 1)[None]
+        return dw * jnp.where(_is_picked(numbers), 1 + self.heat, 1)[None]
 
     def moved(self, x: Float[Array, "*state"], number: UInt32[Array, ""]) -> Array:
         """The picked particles get whole multiples of the stretch, of all sizes, so a count stays whole."""
         lot = number * _GOLDEN
         multiple = (((lot >> 18) & (REACH - 1)) + 1) >> ((lot >> 26) & 7)
-        multiple = jnp.where(lot < np.uint32(2**32 // FEW), multiple.astype(jnp.int32).astype(float), 0)
+        multiple = jnp.where(_is_picked(number), multiple.astype(jnp.int32).astype(float), 0)
         return x + (self.shift + jnp.where(self.everyone, 1, multiple) * self.stretch * (x - self.anchor))

@@ -88,6 +88,19 @@ def test_a_late_change_of_a_coefficient_is_waited_for_or_dated():
 
 
 @pytest.mark.slow
+def test_a_jump_too_rare_to_happen_in_the_run_is_not_taken_for_impossible():
+    jumps = jaxmc.Jumps(lambda t, x, m, p: jnp.select([x == 0, x == 1], [1.0, 1e-9], 0.0), 1.0)
+    model = jaxmc.Model(drift=lambda t, x, m, p: 0.0, jumps=jumps, initial=0.0, horizon=math.inf)
+    doubted(model, "early jump")
+
+
+@pytest.mark.slow
+def test_a_mean_that_common_noise_carries_off_has_no_stationary_state():
+    model = cubic(b=-1, k=1).replace(common_diffusion=0.05)
+    doubted(model, "the mean of x wanders", observable=lambda x: x > 5)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["regular_neuron", "wandering_mean"])
 def test_slow_mixing_is_waited_for(name):
     case = HIDDEN[name]

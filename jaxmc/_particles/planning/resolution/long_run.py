@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxmc._model.events.jumps import Jumps
 from jaxmc._model.events.walls import Absorb
 from jaxmc._particles.accuracy.assessment import Assessment
 from jaxmc._particles.accuracy.course import Course, Gap
@@ -22,7 +23,7 @@ from jaxmc._particles.planning.time_scale import lengthened
 from jaxmc._particles.scheme.disturbance import REACH
 from jaxmc._particles.scheme.steps import noise_reads_state
 from jaxmc._problem import policy
-from jaxmc._problem.questions import Stationary
+from jaxmc._problem.questions import Stationary, window
 
 
 def _in_the_long_run(check: Callable[[Runs, Pilots], Finding | None]) -> Check:
@@ -67,14 +68,16 @@ def _is_felt(runs: Runs, pilots: Pilots, components: np.ndarray, *, everyone: bo
     flat = (np.ptp(runs.tallies[runs.design.hierarchy[0]].final.values, axis=0) == 0).any()
     for power in range(everyone, everyone + (policy.LEAPS if flat else 1)):
         leap = twins.leap(runs, pilots, components * float(REACH) ** power)._replace(everyone=everyone)
-        if (gaps := twins.gaps(runs, leap)) is None or (gaps[0].size > policy.FELT * runs.allowed[-1]).any():
+        gaps = twins.gaps(runs, leap)
+        if gaps is None or (gaps[0].size + gaps[0].scatter > policy.FELT * runs.allowed[-1]).any():
             return True
     return False
 
 
 def _drifts(course: Course, entry: int, name: str, runs: Runs, pilots: Pilots) -> Finding:
     when = f"still at t = {runs.design.horizon:.3g}"
-    symptom = f"{name} drifts, by {course.speed[entry]:.2g} per unit of time, {when}"
+    how = f"drifts, by {course.speed[entry]:.2g} per unit of time" if course.remaining[entry] else "wanders"
+    symptom = f"{name} {how}, {when}"
     return Finding(symptom, lengthened(runs.design, pilots, 2))
 
 
@@ -84,7 +87,12 @@ def _moving(runs: Runs) -> np.ndarray:
     path = course.paths.mean(1)
     ranges = np.ptp(path, axis=0)
     ranges[: 2 * count] += np.tile(path[-1, count : 2 * count], 2)
-    return course.remaining > policy.STILL_TO_GO * ranges
+    moving = course.remaining > policy.STILL_TO_GO * ranges
+    if runs.problem.ensemble.is_random:
+        # Each system's mean can wander off while their average stays. A random walk spreads fourfold here.
+        late, early = (window(course.paths, halvings).std(1).mean(0)[:count] for halvings in (0, 4))
+        moving[:count] |= late > 2 * early + policy.STILL_TO_GO * ranges[:count]
+    return moving
 
 
 def _is_small(gap: Gap) -> np.ndarray:
@@ -113,6 +121,15 @@ def _slow_decays(runs: Runs, gaps: tuple[Gap, Gap], moving: np.ndarray) -> np.nd
     # The answer's gap also changes as its slope does, so the state's tells the rate better.
     slow = _slow(state) & ~free
     return state.decay[slow] if slow.any() else answer.decay[_slow(answer)]
+
+
+def _lingers(runs: Runs, gaps: tuple[Gap, Gap], moving: np.ndarray) -> bool:
+    """Whether the answer keeps a nudge at an unknown rate, and no conserved part of the state explains it."""
+    (answer, state), count = gaps, _components(runs)
+    settled = np.tile(~_of_components(moving, count), 2)
+    conserved = (~_is_small(state) & ~state.is_vague & ~state.changes)[: 2 * count] & settled
+    lasts = ~_is_small(answer) & answer.is_vague & (answer.decay < policy.RELAXATIONS)
+    return bool(lasts.any() and not conserved.any())
 
 
 def _too_short(design: Design, pilots: Pilots, decay: float) -> Finding:
@@ -160,6 +177,9 @@ def state_is_unsettled(runs: Runs, pilots: Pilots) -> Finding | None:
     gaps = twins.gaps(runs, nudge) if nudge else None
     if gaps and len(decays := _slow_decays(runs, gaps, moving)):
         return _too_short(design, pilots, float(decays.min() if decays.min() < -1 else np.median(decays)))
+    if gaps and _lingers(runs, gaps, moving):
+        symptom = f"a small change of the start lasts to t = {design.horizon:.3g}, and noise hides its rate"
+        return Finding(symptom, lengthened(design, pilots, 2))
     components = _of_components(moving, _components(runs))
     if not moving.any() or (components.any() and not _is_felt(runs, pilots, components)):
         return None
@@ -187,13 +207,13 @@ def mass_is_not_yet_absorbed(runs: Runs, pilots: Pilots) -> Finding | None:
 
 @_in_the_long_run
 def particles_stay_trapped(runs: Runs, pilots: Pilots) -> Finding | None:
-    """Particles that had stronger noise for a while stay elsewhere, as in another well."""
-    count = _components(runs)
-    if not _has_additive_noise(runs):
+    """Particles that had to jump, or had stronger noise for a while, stay elsewhere, as in another well."""
+    count, heat = _components(runs), (policy.HEAT - 1) * _has_additive_noise(runs)
+    if not (heat or any(isinstance(one, Jumps) for one in runs.problem.equation.events)):
         return None
     # The shortest run that clears the model is enough. Only the longest counts a gap that is on its way out.
     for halvings in (*range(runs.design.doublings, 0, -2), 0):
-        if (gaps := twins.gaps(runs, twins.heating(runs, halvings), 4, halvings)) is None:
+        if (gaps := twins.gaps(runs, twins.shaking(runs, halvings, heat), 4, halvings)) is None:
             return None
         answer, state = (~_is_small(one) if halvings else (one.size > 0) & ~_fades(one) for one in gaps)
         if not (
@@ -202,7 +222,7 @@ def particles_stay_trapped(runs: Runs, pilots: Pilots) -> Finding | None:
         ):
             return None
     return Finding(
-        "particles that are given stronger noise for a while have not come back by t = "
+        "particles that are given stronger noise or an early jump have not come back by t = "
         f"{runs.design.horizon:.3g}, so escapes too rare to see would change the answer",
         lengthened(runs.design, pilots, 2),
     )
