@@ -111,6 +111,10 @@ class Interaction(Part, abc.ABC):
         """The function of (y, p) whose mean over the law, or over a part of it, is m; if there is one."""
         return None
 
+    def nudged(self, by: np.ndarray) -> "Interaction":
+        """The interaction with these amounts added to the entries of m, if that does not depend on x."""
+        return self
+
     @abc.abstractmethod
     def operator(self, setting: Setting) -> Operator:
         """How to summarise a cloud and evaluate the summary."""

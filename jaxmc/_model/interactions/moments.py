@@ -3,10 +3,11 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc._jax.devices.hardware import Hardware
@@ -59,7 +60,7 @@ class Moments(OfFunction):
 
     f: Callable[..., object]
 
-    leaves = ("f",)
+    leaves: ClassVar[tuple[str, ...]] = ("f",)
     pointwise = False
 
     def frozen(self, tracer: Tracer) -> Self:
@@ -68,6 +69,9 @@ class Moments(OfFunction):
     @property
     def averaged(self) -> Function:
         return self.function
+
+    def nudged(self, by: np.ndarray) -> Interaction:
+        return _Nudged(self.f, by.reshape(self.shape))
 
     def operator(self, setting: Setting) -> Operator:
         def summarise(cloud: Cloud) -> Summary:
@@ -84,3 +88,13 @@ class Moments(OfFunction):
     @property
     def integrand(self) -> Function:
         return self.function
+
+
+@dataclasses.dataclass(frozen=True)
+class _Nudged(Moments):
+    by: Any
+
+    leaves = ("f", "by")
+
+    def operator(self, setting: Setting) -> Operator:
+        return super().operator(setting)._replace(evaluate=lambda summary, x: summary.mass + self.by)

@@ -1,5 +1,7 @@
 """What all small systems, or all coarse meshes, miss alike: solved, or left with an infinite error."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,7 +31,7 @@ def test_it_is_solved(name):
 
 @pytest.mark.slow
 def test_a_spike_that_no_mesh_resolves_has_no_bound():
-    with pytest.warns(jaxmc.ConvergenceWarning, match="its finest mesh does not resolve"):
+    with pytest.warns(jaxmc.ConvergenceWarning, match="than those of its finest mesh"):
         assert np.isinf(HIDDEN["spike"].solve(0, method="particles").error)
 
 
@@ -71,3 +73,19 @@ def test_a_misfit_counts_if_a_coarser_grid_does_not_show_it():
     direct = np.ones(8)
     assert _misfits(direct + 0.03, direct + 0.031, direct)
     assert not _misfits(direct + 0.03, direct + 0.06, direct)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("gain", [1.0, 1e6])
+def test_an_event_that_no_particle_meets_counts_if_the_feedback_would_amplify_it(gain):
+    model = jaxmc.Model(
+        interaction=jaxmc.Moments(lambda y, p: y > 5),
+        drift=lambda t, x, m, p: jnp.tanh(p * m) - x,
+        diffusion=1.0,
+        initial=0.0,
+        horizon=1.0,
+        params=gain,
+    )
+    with warnings.catch_warnings(action="ignore", category=jaxmc.ConvergenceWarning):
+        found = jaxmc.solve(model, tol=0.01, key=0, max_cost=1e6, method="particles")
+    assert np.isinf(found.error) == (gain > 1)

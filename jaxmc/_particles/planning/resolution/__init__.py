@@ -26,6 +26,7 @@ CHECKS: tuple[Check, ...] = (
     singularities.mass_gathers,
     meshes.grid_is_blind,
     sizes.start_is_rare,
+    sizes.unseen_event_feeds_back,
     sizes.systems_scatter,
     tails.few_carry_the_mean,
     boundary_layers.observable_sees_layer,

@@ -52,14 +52,16 @@ def _sights(now: Assessment, grid: Grid) -> Sights:
 def _clusters_outside(grid: Grid, states: np.ndarray) -> list[np.ndarray]:
     """On each side of each component, the states beyond half of the grid's range, unless they are a tail.
 
-    A tail is densest where it leaves the range, so its median is within two median deviations of there.
+    A tail is densest where it leaves the range, so its median is within two median deviations of there, but
+    for the chance in a few states.
     """
     offsets, found = (states - np.array(grid.centre)) / np.array(grid.scale), []
     for side in (1, -1):
         excess = side * offsets - np.sinh(grid.span) / 2
         for component in np.flatnonzero((excess > 0).sum(0) >= policy.FEWEST_IN_A_CLUSTER):
             beyond = excess[outside := excess[:, component] > 0, component]
-            if (middle := np.median(beyond)) > policy.DETACHED * np.median(np.abs(beyond - middle)):
+            middle, limit = np.median(beyond), policy.DETACHED * (1 + policy.SURELY / len(beyond) ** 0.5)
+            if middle > limit * np.median(np.abs(beyond - middle)):
                 found.append(states[outside])
     return found
 
@@ -117,9 +119,9 @@ def _refined_for(now: Assessment, interaction: Interaction, width: float) -> Fin
     cells, finer = interaction.grid_cells(problem.equation.traits.state), grid.refined()
     while finer.resolution < len(cells) and cells[finer.resolution] * width < cells[grid.resolution]:
         finer = finer.refined()
-    symptom = f"{type(interaction).__name__} meets structure in the law about {width:.1g} of a cell wide"
+    symptom = f"{type(interaction).__name__} meets structure in the law that is finer than its cells"
     if problem.meshed and not offers_grid(problem, finer.resolution):
-        return Finding(f"{symptom}, which its finest mesh does not resolve either", None)
+        return Finding(f"{symptom}, and than those of its finest mesh", None)
     return Finding(symptom, on_grid(problem, now.design, finer))
 
 

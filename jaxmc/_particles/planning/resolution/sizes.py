@@ -1,16 +1,21 @@
 """Signs that the systems are too small for the law of large numbers, so that their halves show no bias."""
 
+import dataclasses
+
 import numpy as np
 
 from jaxmc._jax.tracing.function import functions_in
 from jaxmc._jax.tracing.values import float_type
 from jaxmc._particles.accuracy.assessment import Assessment, jobs_of
+from jaxmc._particles.accuracy.companions import cheap_level
 from jaxmc._particles.design import Design, power_of_two
 from jaxmc._particles.methods.cost import counted_cost
 from jaxmc._particles.planning.forecast import most_particles
 from jaxmc._particles.planning.pilots import Pilots
 from jaxmc._particles.planning.resolution.finding import Finding
-from jaxmc._particles.running.features import survey
+from jaxmc._particles.running.batch import in_working_precision
+from jaxmc._particles.running.executor import Executor
+from jaxmc._particles.running.features import averaged_at, survey
 from jaxmc._particles.running.final_states import FinalCloud
 from jaxmc._particles.scheme.samplers import SAMPLERS
 from jaxmc._problem import policy
@@ -18,12 +23,18 @@ from jaxmc._problem.questions import Stationary
 
 _COMPARED, _COMPONENTS, _PLACES = 1024, 16, 17
 """Systems are compared by so many particles, in so many components, at so many quantiles. Cost only."""
+_STRETCHES = (3.0, 8.0, 64.0)
 
 
 def _feeds_back(now: Assessment) -> bool:
     equation = now.runs.problem.equation
     dynamics = (equation.drift, equation.diffusion, equation.common_diffusion, equation.events)
     return any(one.reads("m") for one in functions_in(dynamics))
+
+
+def _growth(now: Assessment) -> int:
+    """The factor in particles of a next look. It multiplies the cost by 8, or for a sum over pairs by 16."""
+    return 4 if now.runs.problem.pairs(now.design.hierarchy[0].plan) else 8
 
 
 def _if_affordable(now: Assessment, particles: int) -> Design | None:
@@ -74,6 +85,52 @@ def start_is_rare(now: Assessment, pilots: Pilots) -> Finding | None:
     return Finding(symptom, _if_affordable(now, needed))
 
 
+def _unseen_terms(now: Assessment) -> list[np.ndarray]:
+    """For each entry of each m to which all final particles add the same, what one that strays would add.
+
+    That is the change on the nearest stretched copy of the cloud; or, if none has one, that of an indicator.
+    """
+    problem, clouds = now.runs.problem, now.runs.tallies[now.design.hierarchy[0]].clouds
+    states, found = np.concatenate([one.states for one in clouds]), []
+    copies = [averaged_at(problem, states.mean(0) + k * (states - states.mean(0))) for k in _STRETCHES]
+    for interaction, values, *stretched in zip(
+        problem.equation.interactions, averaged_at(problem, states), *copies, strict=True
+    ):
+        term = np.where(values[0] > 0, -values[0], 1.0)
+        for changes in (np.nan_to_num(copy - values[0], posinf=0, neginf=0) for copy in stretched[::-1]):
+            term = np.where(changes.any(0), changes.sum(0) / np.maximum((changes != 0).sum(0), 1), term)
+        found.append(term * (np.ptp(values, axis=0) == 0) * (not interaction.pointwise))
+    return found
+
+
+def unseen_event_feeds_back(now: Assessment, pilots: Pilots) -> Finding | None:
+    """No particle has met an event that m counts, and the answer would change if one had.
+
+    An event that n particles miss may have the probability 3/n. A level runs again with that much of it in m.
+    """
+    problem, design, equation = now.runs.problem, now.design, now.runs.problem.equation
+    averaged = functions_in([one.averaged for one in equation.interactions if not one.pointwise])
+    # The sampler and the survey see to rare starts and first jumps. Noise can bring an event about later.
+    noisy = equation.diffusion is not None or any(one.reads("key") for one in functions_in(equation.events))
+    if "events" in pilots.seen or not (noisy and _feeds_back(now) and any(f.rough("y") for f in averaged)):
+        return None
+    chance, terms = 2 * policy.MISSED_EVENT / (design.large * design.replicates), _unseen_terms(now)
+    if any(term.any() for term in terms):
+        pairs = zip(equation.interactions, terms, strict=True)
+        nudged = tuple(one.nudged(in_working_precision(chance * term)) for one, term in pairs)
+        executor = Executor(dataclasses.replace(problem, equation=equation.replace(interactions=nudged)))
+        executor.run([level := cheap_level(design)], policy.FEWEST_REPLICATES, lambda _: True)
+        held = problem.question.held(now.runs.tallies[level].first_paths.swapaxes(0, 1))
+        response = np.abs((executor.tallies[level].held() - held).mean(1)) / now.runs.allowed
+        if not (response <= policy.ACCEPTED).all():
+            symptom = (
+                f"no particle met an event that m counts, and a chance of {chance:.1g} would move the answer"
+            )
+            return Finding(symptom, _if_affordable(now, _growth(now) * design.large))
+    pilots.seen["events"] = True
+    return None
+
+
 def _scatter(clouds: list[FinalCloud]) -> np.ndarray:
     """By component, ∫ sd F(x) dx over the systems' distribution functions F; or 0 if chance explains it."""
     stride = -(-clouds[0].states.shape[1] // _COMPONENTS)
@@ -106,8 +163,7 @@ def systems_scatter(now: Assessment, pilots: Pilots) -> Finding | None:
     seen[design.base] = scatter
     if (scatter <= np.max([0 * scatter, *allowed], 0)).all():
         return None
-    growth = 4 if problem.pairs(design.hierarchy[0].plan) else 8
     symptom = (
         f"systems of {design.base} particles end in different laws, as the feedback amplifies their noise"
     )
-    return Finding(symptom, _if_affordable(now, growth * design.base))
+    return Finding(symptom, _if_affordable(now, _growth(now) * design.base))
