@@ -72,7 +72,7 @@ class Equation(Part):
 
         It may be unlike the rest, or a threshold in an interaction or an event may single it out.
         """
-        averaged = functions_in([one.averaged for one in self.interactions])
+        averaged = functions_in([one.integrand for one in self.interactions])
         singled = any(one.rough("x", "y") for one in (*averaged, *functions_in(self.events)))
         return self.initial.has_rare_parts or (singled and self.initial.dimensions > 0)
 

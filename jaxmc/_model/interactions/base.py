@@ -106,11 +106,6 @@ class Interaction(Part, abc.ABC):
         """Whether m can have a jump or a kink even though the law is smooth."""
         return False
 
-    @property
-    def averaged(self) -> Function | None:
-        """The function of (y, p) whose mean over the law, or over a part of it, is m; if there is one."""
-        return None
-
     def nudged(self, by: np.ndarray) -> "Interaction":
         """The interaction with these amounts added to the entries of m, if that does not depend on x."""
         return self

@@ -52,10 +52,6 @@ class Conditional(Local, OfFunction):
     def components(self) -> tuple[int, ...]:
         return (self.given,)
 
-    @property
-    def averaged(self) -> Function:
-        return self.function
-
     def grid_cells(self, state: tuple[int, ...]) -> tuple[int, ...]:
         """More than a density has, since a mean over few particles need not be noisy."""
         return (*LINE_CELLS, 8192, 32768)

@@ -22,7 +22,7 @@ class Sampled(NamedTuple):
     states: Float[np.ndarray, "n d"]
     masses: Float[np.ndarray, " n"]
     values: Float[np.ndarray, "n entries"]
-    """The interaction's `averaged` function at each."""
+    """The interaction's `integrand` at each."""
 
 
 def _near(places: np.ndarray, terms: Float[np.ndarray, "n k"], widths: np.ndarray = WIDTHS) -> np.ndarray:

@@ -66,10 +66,6 @@ class Moments(OfFunction):
     def frozen(self, tracer: Tracer) -> Self:
         return self.replace(f=tracer(self.f, "The function in Moments", "y", "p", complex_ok=True))
 
-    @property
-    def averaged(self) -> Function:
-        return self.function
-
     def nudged(self, by: np.ndarray) -> Interaction:
         return _Nudged(self.f, by.reshape(self.shape))
 

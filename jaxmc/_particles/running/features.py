@@ -30,12 +30,12 @@ def _averaged(equation: Equation, rows: Float[Array, "n d"]) -> list[Float[Array
     states = rows.reshape(-1, *equation.traits.state)
     return [
         rows[:, :0] if f is None else jax.vmap(f, (0, None))(states, equation.params).reshape(len(rows), -1)
-        for f in (one.averaged for one in equation.interactions)
+        for f in (one.integrand for one in equation.interactions)
     ]
 
 
 def averaged_at(problem: ParticleProblem, rows: Float[np.ndarray, "n d"]) -> list[np.ndarray]:
-    """Each interaction's `averaged` function at these states. One that has none has no entries."""
+    """Each interaction's `integrand` at these states. One that has none has no entries."""
     padded = np.resize(rows, (1 << (len(rows) - 1).bit_length(), rows.shape[1])).astype(float_type())
     return [
         np.array(one[: len(rows)], float) for one in problem.compiled("averaged", _averaged, padded)(padded)

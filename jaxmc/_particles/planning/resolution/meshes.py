@@ -102,7 +102,7 @@ def _width_needed(interaction: Interaction, samples: list[Sampled], setting: Set
 def _samples(problem: ParticleProblem, clouds: list[FinalCloud]) -> list[list[Sampled]]:
     """By interaction and system."""
     interactions, pooled = problem.equation.interactions, np.concatenate([one.states for one in clouds])
-    regresses = any(one.pointwise and one.averaged for one in interactions)
+    regresses = any(one.pointwise and one.integrand for one in interactions)
     ends = np.cumsum([len(one.masses) for one in clouds])[:-1]
     return [
         [

@@ -109,7 +109,7 @@ def unseen_event_feeds_back(now: Assessment, pilots: Pilots) -> Finding | None:
     An event that n particles miss may have the probability 3/n. A level runs again with that much of it in m.
     """
     problem, design, equation = now.runs.problem, now.design, now.runs.problem.equation
-    averaged = functions_in([one.averaged for one in equation.interactions if not one.pointwise])
+    averaged = functions_in([one.integrand for one in equation.interactions if not one.pointwise])
     # The sampler and the survey see to rare starts and first jumps. Noise can bring an event about later.
     noisy = equation.diffusion is not None or any(one.reads("key") for one in functions_in(equation.events))
     if "events" in pilots.seen or not (noisy and _feeds_back(now) and any(f.rough("y") for f in averaged)):
