@@ -59,9 +59,8 @@ def _doubt(
     def variance(offset: Array) -> Array:
         return jnp.nan_to_num(jnp.sum(axis * step.variance(at(offset), m)))
 
-    def variation(offsets: Array) -> Array:
-        values = jax.vmap(lambda offset: equation.observable(step.t, at(offset), m, equation.params))(offsets)
-        return jnp.nan_to_num(jnp.nanmax(values, 0) - jnp.nanmin(values, 0))
+    def observed(offset: Array) -> Array:
+        return equation.observable(step.t, at(offset), m, equation.params)
 
     halvings, sides = 0.5 ** jnp.arange(_OCTAVES, dtype=float), jnp.array([-1.0, 1.0], float)
     distances = longest * halvings
@@ -78,7 +77,10 @@ def _doubt(
     inside = (variance(edge) < policy.VANISHED * noise) & (driven_back | on_wall) & ~stops
 
     offsets = (width * halvings[:, None] * sides[None]).reshape(-1)
-    whole, innermost = (variation(jnp.append(edge + part, edge)) for part in (offsets, offsets[8:]))
+    values = jax.vmap(observed)(jnp.append(edge + offsets, edge))
+    whole, innermost = (
+        jnp.nan_to_num(jnp.nanmax(one, 0) - jnp.nanmin(one, 0)) for one in (values, values[8:])
+    )
     if not averages:
         # A distribution function is the mean of an indicator at every place.
         return (inside & (whole > 0)).astype(float)
@@ -110,9 +112,12 @@ def observable_sees_layer(now: Assessment, pilots: Pilots) -> Finding | None:
     noises = (equation.diffusion, equation.common_diffusion)
     if problem.probe.is_idle or not any(one is not None and one.rough("x") for one in noises):
         return None
+    if problem.probe.averages and equation.observable.is_polynomial:
+        # It changes across a layer by no more than the layer's width, which falls with the step.
+        return None
     final, t = runs.tallies[finest].final, np.asarray(design.horizon, float_type())
     measure = functools.partial(_mean_doubt, averages := problem.probe.averages)
-    program = problem.compiled(("boundary layer", averages), measure, final.sample, t, t)
+    program = problem.compiled(("boundary layer", averages), measure, final.sample, t, t, brief=True)
 
     def doubt(samples: list[Sample], steps: float) -> float:
         mean = np.mean([program(one, t, np.asarray(t / steps, t.dtype)) for one in samples], 0)
