@@ -51,7 +51,8 @@ def _judged(curve: Curve, nodes: CdfNodes, tol: float) -> tuple[float, str, bool
         )
         return worst, reason, error > tol
     fault = f"an atom or a spike near {where:.4g}, too narrow"
-    reason = f"the law has {fault if roughness > curve.outside else 'too heavy a tail'} for {count} nodes"
+    fault = fault if roughness > curve.outside else "too sharp an edge or too heavy a tail"
+    reason = f"the law has {fault} for {count} nodes"
     return math.hypot(error, masses.max(initial=0)), reason, error > tol
 
 
