@@ -147,6 +147,8 @@ MOST_ON_SUSPICION = 2**32
 FEWEST_IN_A_CLUSTER, DETACHED, MOST_CLUSTERS = 8, 2.0, 16
 """So many states outside a grid are a cluster if their median distance is so many median deviations.
 An exponential tail has 1.44, and heavier ones less. A grid is moved to cover at most so many clusters."""
+BULK = 4.0
+"""In a grid's scales, how far the law's bulk reaches: 6.6 deviations of a normal law."""
 UNSEEN_DETAIL = 1e-3
 """Structure within cells counts from this share of m's mean square, and only if it exceeds that between one
 cell and four. A jump in the law or in f gives a third of the latter, and a smooth law far less."""

@@ -77,7 +77,7 @@ def last_frame(grid: Grid) -> Frame:
     assert grid.track is not None
     centre, scale, mean, radius = np.reshape(grid.track[-1][1:], (4, -1))
     scale, radius = (np.where(width > 0, width, grid.scale) for width in (scale, radius))
-    return Frame(centre, scale, mean, radius)
+    return Frame(centre, scale, mean, radius)  # type: ignore[arg-type]
 
 
 def frame_of(states: Float[Array, "d n"], masses: Float[Array, " n"]) -> Frame:

@@ -49,15 +49,15 @@ def _sights(now: Assessment, grid: Grid) -> Sights:
     return sights
 
 
-def _clusters_outside(grid: Grid, states: np.ndarray) -> list[np.ndarray]:
-    """On each side of each component, the states beyond half of the grid's range, unless they are a tail.
+def _clusters_outside(grid: Grid, states: np.ndarray, bulk: float = np.inf) -> list[np.ndarray]:
+    """On each side of each component, the states beyond half the grid's range or `bulk` scales, if no tail.
 
     A tail is densest where it leaves the range, so its median is within two median deviations of there, but
     for the chance in a few states.
     """
     offsets, found = (states - np.array(grid.centre)) / np.array(grid.scale), []
     for side in (1, -1):
-        excess = side * offsets - np.sinh(grid.span) / 2
+        excess = side * offsets - np.minimum(np.sinh(grid.span) / 2, bulk)
         for component in np.flatnonzero((excess > 0).sum(0) >= policy.FEWEST_IN_A_CLUSTER):
             beyond = excess[outside := excess[:, component] > 0, component]
             middle, limit = np.median(beyond), policy.DETACHED * (1 + policy.SURELY / len(beyond) ** 0.5)
@@ -71,17 +71,20 @@ def _part_outside(now: Assessment, pilots: Pilots, sights: Sights) -> Finding | 
     problem, design, grid = now.runs.problem, now.design, sights[0][0]
     if not any(one.has_edges for one in problem.equation.interactions):
         return None
+    # A stray pilot particle stretches the range over a cluster, but gives it too few nodes or landmarks.
+    known = pilots.seen.setdefault("clusters", [])
+    bulk = np.inf if known else policy.BULK
     pooled = (np.concatenate([one.states for one in clouds]) for _, clouds in sights)
-    if not (clusters := [one for states in pooled for one in _clusters_outside(grid, states)]):
+    if not (clusters := [one for states in pooled for one in _clusters_outside(grid, states, bulk)]):
         return None
-    symptom, known = "a part of the law lies outside the grid", pilots.seen.setdefault("clusters", [])
+    symptom = "a part of the law lies apart from what the grid was fitted to"
     if len(known) >= policy.MOST_CLUSTERS:
         return Finding(symptom, None)
     known += clusters[: policy.MOST_CLUSTERS]
-    # Their paths are not known, so they stand at every time, and make up a fifth of the cloud.
+    # Their paths are not known, so they stand at every time, and make up half of the cloud.
     clouds = pilot_clouds(pilots, design.horizon)
     times, count, width = clouds.shape
-    added = [np.resize(one, (times, -(-count // 4 // len(known)), width)) for one in known]
+    added = [np.resize(one, (times, -(-count // len(known)), width)) for one in known]
     remedy = covering(problem, design, np.concatenate([clouds, *added], 1))
     return Finding(symptom, remedy.replace(grid=remedy.grid and remedy.grid.replace(grading=grid.grading)))
 
