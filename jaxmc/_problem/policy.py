@@ -189,6 +189,8 @@ UNRELATED = 0.75
 """Values are unrelated if their squared difference is this share of twice their variance. Cost only."""
 LONGEST_SEARCH = 2**11
 """Steps of the coarsest level, each about one time scale, after which a search with no end in sight stops."""
+STEPS_THAT_ROUND = 2**13
+"""So long a run sums its steps by Kahan's rule at once, since it would be dear to repeat. Cost only."""
 MOST_DOUBLINGS = 40
 """Of the first run's length, which free motion can have at no cost in steps."""
 RELAXATIONS = 5.0

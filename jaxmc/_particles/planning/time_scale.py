@@ -97,4 +97,6 @@ def lengthened(design: Design, pilots: Pilots, doublings: int) -> Design | None:
     longer = design.longer(doublings)
     if not design.jitter and all(_is_free(pilots, one.horizon) for one in (design, longer)):
         return longer.replace(steps=design.steps, fewest_steps=design.fewest_steps)
-    return lengthened(design, pilots, doublings - 1) if longer.is_too_long else longer
+    if longer.is_too_long:
+        return lengthened(design, pilots, doublings - 1)
+    return longer.replace(compensated=longer.compensated or longer.steps >= policy.STEPS_THAT_ROUND)
