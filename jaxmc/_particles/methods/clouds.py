@@ -55,6 +55,7 @@ class Clouds:
     def __init__(self, equation: Equation, probe: Probe, layout: Layout, sizes: Sizes, seed: Seed) -> None:
         self.probe, self.layout, self.sizes, self.seed = probe, layout, sizes, seed
         self.hardware, scheme, sampler = layout.hardware, SCHEMES[layout.scheme], SAMPLERS[layout.sampler]
+        sampler = sampler.for_the_long_run() if sizes.is_long_run else sampler
         self.equation = equation.with_series() if self.hardware.tuning.on_cpu else equation
         self.operators = operators_of(self.equation, sizes.grid, self.hardware)
         self.stepper = Stepper(

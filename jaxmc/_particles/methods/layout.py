@@ -92,6 +92,11 @@ class Sizes(NamedTuple):
     """The run keeps a record every 2^sparsity finest steps."""
     grid: Grid | None
     disturbance: Disturbance | None = None
+    """Each run of a stationary question has one, which may do nothing. So all share one program."""
+
+    @property
+    def is_long_run(self) -> bool:
+        return self.disturbance is not None
 
     def time(self, step: Count, steps: Count) -> tuple[Array, Array]:
         """When a step begins, and its length, if there are `steps` in all."""

@@ -1,6 +1,7 @@
 """The samplers: a block's random inputs, and the order in which its particles take them."""
 
 import abc
+import copy
 import math
 from typing import NamedTuple
 
@@ -64,6 +65,8 @@ class Sampler(abc.ABC):
     """Variance is expected to fall as N^-rate. Where it does better, the solver's next stage sees it."""
     low_discrepancy = False
     """Whether its points are spread more evenly than independent ones."""
+    end_matters = True
+    """Whether the answer depends on a Brownian path's end point more than on its other parts."""
     favours_rare = False
     """Whether rare starts and early jumps get more particles, of less mass. See `_model/importance.py`."""
     group = 0
@@ -95,6 +98,12 @@ class Sampler(abc.ABC):
     def stretch(self, noises: int) -> float:
         """The factor c by which the path's end point is drawn too wide, for the particle's mass to undo."""
         return 1.0
+
+    def for_the_long_run(self) -> "Sampler":
+        """The same with no stretch. The end point is forgotten there, and uneven masses only add noise."""
+        sampler = copy.copy(self)
+        sampler.end_matters = False
+        return sampler
 
     def slots(self, depth: loops.Count) -> loops.Count:
         """How many slots of the bridge a block's paths take."""
@@ -203,7 +212,7 @@ class Sobol(Sampler):
         A moment of a lognormal law does, but times the mass it falls to zero there. For one that does not
         grow, the variance rises by about a tenth. With many noises no one end point matters that much.
         """
-        return 1 + _STRETCH / math.sqrt(noises) if 0 < noises <= _MOST_STRETCHED else 1.0
+        return 1 + _STRETCH / math.sqrt(noises) if self.end_matters and 0 < noises <= _MOST_STRETCHED else 1.0
 
 
 class SobolTails(Sobol):
