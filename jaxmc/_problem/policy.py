@@ -99,6 +99,12 @@ SMALL_MOVE = 0.25
 three finest levels, whose steps are up to four times as long."""
 UNRESOLVED = 0.02
 """Of the law's width. If the steps miss more, the effect need not be linear, and has no bound."""
+UNLIKE = 4.0
+"""The noise has a thin layer where its variance is off by this factor from that at all four nodes of a step.
+A coefficient that is monotone along the step, or that a cubic describes, does not do that."""
+FEW_SWITCHES = 16
+"""A coefficient with no more switches in time gets a knot on each, however small they seem. They may be large
+in a part of the law that the scan does not visit. Cost only."""
 MOTION_AS_WIDTH = 0.1
 """A law that has little spread counts as this wide, as a share of how far it travels. Cost only."""
 FIRST_SCANNED, MOST_SCANNED, SCANNED_MOVE = 2**11, 2**17, 1e-3

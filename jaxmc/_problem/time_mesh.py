@@ -43,6 +43,7 @@ class Profile:
 
     times: np.ndarray
     values: np.ndarray
+    regimes: np.ndarray
 
     @classmethod
     def scanned(cls, rates: Rates, times: np.ndarray) -> "Profile":
@@ -51,12 +52,12 @@ class Profile:
         A switch is followed down to neighbouring numbers of the working precision, so no pulse is too narrow.
         """
         times = np.unique(times.astype(float_type()))
-        values, regimes = rates(times)
+        (values, regimes), near_zero = rates(times), times[1] / _PARTS**2
         while len(times) < policy.MOST_SCANNED:
             widths = np.diff(times)
             moves = np.abs(np.diff(values, axis=0)).max(1) * widths
             suspect = (regimes[1:] != regimes[:-1]) | (moves > policy.SCANNED_MOVE)
-            cells = np.flatnonzero(suspect & (widths > np.spacing(np.maximum(times[:-1], times[1]))))
+            cells = np.flatnonzero(suspect & (widths > np.spacing(np.maximum(times[:-1], near_zero))))
             cells = cells[np.argsort(-moves[cells], kind="stable")][: policy.MOST_SCANNED // _PARTS // 4]
             inner = times[cells, None] + widths[cells, None] * (np.arange(1, _PARTS) / _PARTS)
             if not len(new := np.setdiff1d(inner.astype(times.dtype), times)):
@@ -64,7 +65,7 @@ class Profile:
             order = np.argsort(np.concatenate([times, new]))
             both = zip((times, values, regimes), (new, *rates(new)), strict=True)
             times, values, regimes = (np.concatenate(pair)[order] for pair in both)
-        return cls(times.astype(float), values.astype(float))
+        return cls(times.astype(float), values.astype(float), regimes)
 
     @property
     def rounding(self) -> float:
@@ -72,6 +73,21 @@ class Profile:
         spacing = np.spacing(self.times[:-1].astype(float_type()))
         jumps = np.abs(np.diff(self.values, axis=0)).max(1) * (np.diff(self.times) <= spacing)
         return float(np.linalg.norm(jumps * spacing)) / 2
+
+    @property
+    def switches(self) -> np.ndarray:
+        """The first time of each new regime. Of several within rounding, it is that of the largest jump."""
+        times, jumps = self.times[1:], np.abs(np.diff(self.values, axis=0)).max(1)
+        blur = _PARTS**2 * np.finfo(float_type()).eps * self.times[-1]
+        found = np.flatnonzero((np.diff(self.regimes) != 0) & (times > blur) & (times < times[-1] - blur))
+        runs = np.split(
+            found,
+            1
+            + np.flatnonzero(
+                np.diff(times[found]) > _PARTS * np.spacing(times[found[1:]].astype(float_type()))
+            ),
+        )
+        return np.array([times[run[::-1][jumps[run[::-1]].argmax()]] for run in runs if len(run)])
 
     def _at(self, times: np.ndarray) -> np.ndarray:
         below = np.clip(np.searchsorted(self.times, times, "right") - 1, 0, len(self.times) - 2)

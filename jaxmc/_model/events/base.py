@@ -42,9 +42,13 @@ class Move(NamedTuple):
     """The same for the variance."""
     lost: Float[Array, ""]
     """The expected number of absorptions and resets in it."""
+    rounded: Float[Array, "*state"] | None = None
+    """In a compensated run, what rounding has taken from `end`."""
 
     def shifted(self, by: Array) -> "Move":
-        return self._replace(start=self.start + by, end=self.end + by)
+        end = self.end + by
+        rounded = None if self.rounded is None else self.rounded + (by - (end - self.end))
+        return self._replace(start=self.start + by, end=end, rounded=rounded)
 
 
 class ParticleKey(NamedTuple):
@@ -131,6 +135,10 @@ class Event(Part, abc.ABC):
     def expected_count(self, move: Move) -> Array:
         """How many times it is expected to act in this step, if it can act only once."""
         return jnp.zeros((), float)
+
+    def displacement(self, move: Move, key: Array) -> Array | None:
+        """One draw of how far it moves a particle, if it acts at a rate."""
+        return None
 
     def outside(self, x: Array) -> Array:
         """Whether a particle must not start at x."""

@@ -83,11 +83,14 @@ class Jumps(Event):
         expected = move.h * self.rate(move.t, move.start, move.m, move.params).reshape(())
         return jnp.where(expected >= -_ROUNDING, expected, jnp.nan)
 
+    def displacement(self, move: Move, key: Array) -> Array:
+        return jnp.broadcast_to(self.size(key, move.t, move.start, move.m, move.params), move.start.shape)
+
     def apply(self, move: Move, mark: Mark, key: ParticleKey) -> tuple[Move, Mark]:
         (clock, count), expected = mark, self.expected_count(move)
         clock = clock - expected
         fires = (clock <= 0) & (expected > 0)
-        size = self.size(key.jax_key(2 * count), move.t, move.start, move.m, move.params)
+        size = self.displacement(move, key.jax_key(2 * count))
         # What the step used beyond the clock counts towards the next jump, so no jump is lost.
         clock = clock - jnp.where(fires, jnp.log(key.uniform(2 * count + 1)), 0)
         change = jnp.where(jnp.isfinite(expected), jnp.where(fires, size, 0), jnp.nan)

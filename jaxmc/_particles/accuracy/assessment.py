@@ -75,7 +75,7 @@ class Assessment:
         A distribution function counts all particles: its bulk calls for more systems than its tails do.
         """
         problem, base = self.runs.problem, self.design.base
-        each = problem.ensemble.samples_in(base) if problem.probe.averages else base
+        each = problem.randomness.samples_in(base) if problem.probe.averages else base
         return policy.MISSED_EVENT * self.jump / (each * self.design.replicates)
 
     @functools.cached_property

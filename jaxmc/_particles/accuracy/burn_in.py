@@ -32,7 +32,7 @@ def _swing(runs: Runs) -> np.ndarray:
     together = np.sqrt(
         np.maximum(np.square(moves.size).mean(0) - np.square(policy.SIGNIFICANT * moves.noise).mean(0), 0)
     )
-    if problem.ensemble.is_random:
+    if problem.randomness.is_random:
         return together
     # Systems that oscillate out of phase average to a constant. But their swing, unlike noise, does not
     # grow when they are made smaller.

@@ -73,7 +73,7 @@ def estimate_of(now: Assessment) -> Estimate:
         levels = _hierarchy_levels(design, tallies)
     else:
         levels = Levels(np.array(level_steps(plan)), np.array(plan.particles[-1]), means[-1], variances[-1])
-    conditional = _conditional(now) if now.runs.problem.ensemble.is_random else None
+    conditional = _conditional(now) if now.runs.problem.randomness.is_random else None
     return Estimate(
         *_path(now),
         allowed=allowed,

@@ -74,6 +74,13 @@ class TimeStep(NamedTuple):
     common: Float[Array, " r0"]
     """The increment of the common noise."""
     disturbance: Disturbance | None = None
+    common_time: Array | None = None
+    """With jitter, when all particles read the common diffusion. At times of their own they would part."""
+
+    def within(self, place: Array) -> Array:
+        """The time at a place from -1 to 1. It stays clear of the ends, where a pulse may begin."""
+        margin = jnp.minimum(4 * jnp.finfo(place.dtype).eps * (self.t + self.h), self.h / 2)
+        return self.t + self.h / 2 + (self.h / 2 - margin) * place
 
 
 def operators_of(equation: Equation, grid: Grid | None, hardware: Hardware) -> Operators:
@@ -204,22 +211,22 @@ class Stepper:
         if not self.jitter:
             return now.t + stage * now.h
         shift = related(block.source.key_data, _JITTER)[0] + now.step.astype(_U) * _BY_STEP
-        lattice = centred(block.source.particles * _BY_PARTICLE + shift)
-        # Rounding must not carry a time past the step's end, where a pulse may begin.
-        margin = jnp.minimum(4 * jnp.finfo(lattice.dtype).eps * (now.t + now.h), now.h / 2)
-        return now.t + now.h / 2 + (1 - 2 * stage) * (now.h / 2 - margin) * lattice
+        return now.within((1 - 2 * stage) * centred(block.source.particles * _BY_PARTICLE + shift))
 
     def _after_events(
         self, step: Step, old: Particles, end: Moved, m: list[Array], key: ParticleKey
     ) -> Particles:
         origin = old.at.x if end.origin is None else end.origin
-        move, marks = step.move(old.at.x, m)._replace(origin=origin, start=origin, end=end.x), []
+        move, marks = (
+            step.move(old.at.x, m)._replace(origin=origin, start=origin, end=end.x, rounded=end.lost),
+            [],
+        )
         for number, (event, mark) in enumerate(zip(self.equation.events, old.marks, strict=True)):
             own_key = key._replace(key_data=related(key.key_data, _EVENTS + number))
             move, mark = event.apply(move, mark, own_key)
             marks.append(mark)
         losses = None if old.losses is None else move.lost / step.h
-        return old._replace(at=end._replace(x=move.end), marks=marks, losses=losses)
+        return old._replace(at=end._replace(x=move.end, lost=move.rounded), marks=marks, losses=losses)
 
     def stage(
         self, stage: int, block: Block, old: Particles, dw: Array, now: TimeStep, law: PreparedLaw
@@ -239,7 +246,10 @@ class Stepper:
             t: list[Array], own: Particles, dw: Array, rademacher: Array, number: Array, law: PreparedLaw
         ) -> Particles:
             mean_field = functools.partial(self.operators.evaluate, law)
-            step = Step(self.equation, mean_field, t[0], now.h, dw, now.common, rademacher, self.tamed, t[-1])
+            noise_times = (t[-1], t[-1] if now.common_time is None else now.common_time)
+            step = Step(
+                self.equation, mean_field, t[0], now.h, dw, now.common, rademacher, self.tamed, noise_times
+            )
             m = step.mean_field(own.at.x)
             end = self.scheme.stages[stage](step, own.at, m)
             if is_last and now.disturbance is not None:

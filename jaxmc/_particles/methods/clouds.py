@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmc._jax.keys import centred, related, threefry
 from jaxmc._model.equation import Equation
 from jaxmc._model.interactions.base import Cloud
 from jaxmc._model.interactions.summary import Summary, empty_sum, take
@@ -88,7 +89,13 @@ class Clouds:
             return TimeStep(step, t, h, jnp.zeros(0, float), disturbance)
         seed, depth = self.seed, self.sizes.depth + level
         unit = self.stepper.sampler.common(seed.common, seed.path, noises, depth, step)
-        return TimeStep(step, t, h, jnp.sqrt(h) * unit, disturbance)
+        now = TimeStep(step, t, h, jnp.sqrt(h) * unit, disturbance)
+        if not (self.layout.jitter and self.equation.common_diffusion.reads("t")):  # type: ignore[union-attr]
+            return now
+        label = (step + (1 << depth)).astype(jnp.uint32)
+        return now._replace(
+            common_time=now.within(centred(threefry(related(seed.common, 0), seed.path, label)[0]))
+        )
 
     def record_at(self, cloud: Index, step: Count) -> tuple[Array, Array]:
         """Whether a record is due at a cloud's step, and its row. One that is not due goes to a spare row."""

@@ -40,7 +40,7 @@ def towards(problem: ParticleProblem, design: Design, goal: Design) -> Design:
         done = design.replicates
         wanted = min(goal.replicates, max(goal.replicates // 2, done * 3 // 2))
         wanted = min(max(wanted, done * 5 // 4), done * policy.LEAP_AND_LOOK)
-        return design.replace(replicates=problem.ensemble.rounded(wanted, done))
+        return design.replace(replicates=problem.randomness.rounded(wanted, done))
     large, growth = goal.large, goal.large * goal.replicates / (design.large * design.replicates)
     if growth > policy.LARGEST_LEAP:
         large = min(
@@ -156,7 +156,7 @@ def _growth(now: Assessment, outlook: _Outlook, target: float, options: _Options
 
 def _cheapest(now: Assessment, outlook: _Outlook, target: float, executor: Executor) -> Forecast:
     design, problem = outlook.design, executor.problem
-    rate = problem.ensemble.variance_rate(SAMPLERS[design.sampler].variance_rate)
+    rate = problem.randomness.variance_rate(SAMPLERS[design.sampler].variance_rate)
     control, base, large = options = _options(problem, outlook, rate)
     growth = _growth(now, outlook, target, options, rate)
 

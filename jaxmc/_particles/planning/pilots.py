@@ -126,5 +126,7 @@ class Pilots:
         steps = max(SNAPSHOTS, fewest_steps, len(self.knots or ()) - 1, 2 * self.stable_steps(horizon))
         finer = [self.program(horizon, steps, 0)] if fewest_steps else []
         first = next((one for one in finer if not one.faults.any()), self.stable(horizon)[0])
-        others = (self.program(horizon, steps, attempt) for attempt in range(1, self.problem.ensemble.pilots))
+        others = (
+            self.program(horizon, steps, attempt) for attempt in range(1, self.problem.randomness.pilots)
+        )
         return np.concatenate([one.clouds for one in (first, *others) if not one.faults.any()], 1)

@@ -5,9 +5,12 @@ scanned densely. What each meets on its own way is sampled along the steps of a 
 """
 
 import itertools
+import math
+from collections.abc import Callable
 
 import numpy as np
 
+from jaxmc._jax.tracing.function import functions_in
 from jaxmc._jax.tracing.values import float_type
 from jaxmc._model.coefficients import can_hide_structure
 from jaxmc._particles.design import Design
@@ -21,6 +24,8 @@ from jaxmc._problem.time_mesh import Profile
 
 _PROBES = np.arange(0, SNAPSHOTS + 1, 2)
 """The snapshots from which a scan takes a particle each."""
+_WITH_EXTREMES = 4
+"""It also takes the lowest and the highest particle in so many components."""
 
 
 def widths_of(clouds: np.ndarray) -> np.ndarray:
@@ -47,24 +52,54 @@ def _clock_rates(seen: Pilot) -> np.ndarray:
     return np.where((np.abs(clouds - even) <= slack).all((0, 1)), travel / max(float(seen.t), 1e-300), 0)
 
 
+def _scanned(
+    pilots: Pilots,
+    seen: Pilot,
+    times: np.ndarray,
+    course: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+) -> Profile:
+    """The coefficients of some of a pilot's particles: its outermost at the end, and one at each time."""
+    last = np.asarray(seen.clouds[-1])
+    outermost = np.concatenate([last.argmin(0)[:_WITH_EXTREMES], last.argmax(0)[:_WITH_EXTREMES]])
+    snapshots = np.append(np.full(len(outermost), SNAPSHOTS), _PROBES)
+    states = np.asarray(seen.clouds)[snapshots, np.append(outermost, _PROBES)].T
+    fields = [one[..., snapshots] for one in seen.fields]
+    return Profile.scanned(scanned_rates(pilots.problem, _units(seen), states, fields, course), times)
+
+
 def profile_of(pilots: Pilots, seen: Pilot, times: np.ndarray) -> Profile | None:
     """The coefficients, scanned from these times, at some states of a pilot with even steps.
 
     It is None if they read neither t nor a clock.
     """
-    speeds, problem = _clock_rates(seen), pilots.problem
-    if not (problem.equation.traits.uses_time or speeds.any()):
+    speeds, start = _clock_rates(seen), seen.clouds[0, 0].astype(float)
+    if not (pilots.problem.equation.traits.uses_time or speeds.any()):
         return None
-    states, start = seen.clouds[_PROBES, _PROBES].T[None], seen.clouds[0, 0].astype(float)
 
-    def at(times: np.ndarray) -> np.ndarray:
+    def course(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         clocks = start + times[:, None].astype(float) * speeds
         # The scan's clocks are a little slow. So a step that begins at one of its jumps is surely past it.
         clocks -= 4 * np.finfo(float_type()).eps * np.abs(clocks) * np.sign(speeds)
-        return np.where(speeds[:, None] != 0, clocks[:, :, None], states)
+        return times, np.where(speeds != 0, clocks, np.nan)
 
-    fields = [one[..., _PROBES] for one in seen.fields]
-    return Profile.scanned(scanned_rates(problem, _units(seen), at, fields), times)
+    return _scanned(pilots, seen, times, course)
+
+
+def _profile_along_shared(pilots: Pilots, seen: Pilot, times: np.ndarray) -> Profile | None:
+    """The same along the components that all particles share, but that move unevenly, if there are any.
+
+    Their course is known only roughly. So this tells how narrow a feature is, but not where.
+    """
+    path = np.asarray(seen.clouds[:, 0], float)
+    shared = (
+        (np.ptp(seen.clouds, axis=1) == 0).all(0) & (np.ptp(path, axis=0) > 0) & (_clock_rates(seen) == 0)
+    )
+
+    def course(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        between = [np.interp(at, np.linspace(0, times[-1], len(path)), one) for one in path.T]
+        return np.full_like(at, times[-1] / 2), np.where(shared, np.stack(between, 1), np.nan)
+
+    return _scanned(pilots, seen, times, course) if shared.any() else None
 
 
 def _sampled(pilots: Pilots, design: Design, widths: np.ndarray, attempt: int) -> tuple[np.ndarray, Pilot]:
@@ -90,7 +125,9 @@ def through(pilots: Pilots, design: Design, points: np.ndarray) -> Design:
     return design.on_knots((knots / knots[-1]).tolist())
 
 
-def _following(profile: Profile, at_random: bool, pilots: Pilots, design: Design, target: float) -> Design:
+def _following(
+    profile: Profile, pilots: Pilots, design: Design, target: float, *, at_random: bool, may_cut: bool
+) -> Design:
     """The design with about the fewest steps that leave `target` of the profile unresolved."""
 
     def unresolved(design: Design) -> tuple[np.ndarray, np.ndarray]:
@@ -99,7 +136,6 @@ def _following(profile: Profile, at_random: bool, pilots: Pilots, design: Design
 
     even, uneven = design, design
     points = np.array([0.0, design.horizon]) if design.knots is None else knot_times(pilots, design)
-    may_cut = not pilots.problem.question.needs_even_steps
     while (missed := unresolved(even)[0].sum()) > target and even.steps < policy.MOST_STEPS:
         even = even.with_more_steps()
         while may_cut and uneven.steps < even.steps:
@@ -113,43 +149,72 @@ def _following(profile: Profile, at_random: bool, pilots: Pilots, design: Design
             uneven = through(pilots, design, points)
         if may_cut and uneven.steps == even.steps and (parts := unresolved(uneven)[0]).sum() <= target:
             return uneven.replace(unresolved=parts.sum())
-    return even.replace(unresolved=missed)
+    return (even if missed <= policy.UNRESOLVED else design).replace(unresolved=missed)
+
+
+def _after_scan(profile: Profile, clocked: bool, pilots: Pilots, design: Design, target: float) -> Design:
+    """The design with steps that follow the coefficients' dependence on t and on clocks."""
+    equation, may_cut = pilots.problem.equation, not pilots.problem.question.needs_even_steps
+    switches, knots = profile.switches, knot_times(pilots, design)
+    jumps = any(one.jumps(*"tx"[: 1 + clocked]) for one in functions_in(equation.replace(observable=None)))
+    if may_cut and jumps and len(np.setdiff1d(switches, knots)) and len(switches) <= policy.FEW_SWITCHES:
+        design = through(pilots, design, np.union1d(knots, switches))
+    design = _following(profile, pilots, design, target, at_random=not clocked, may_cut=may_cut)
+    # A clock must keep time to a rounding or two, for its jumps to fall on the knots.
+    compensated = design.compensated or (clocked and design.knots is not None)
+    return design.replace(unresolved=design.unresolved + profile.rounding, compensated=compensated)
+
+
+def _after_sampling(pilots: Pilots, design: Design, seen: Pilot, target: float) -> Design:
+    """The design with steps that follow what a pilot's particles meet.
+
+    A pilot's work is outside the budget. So the steps grow only so far in one go, with `aimed_at` left open.
+    """
+    coarse, points, most = design, knot_times(pilots, design), max(policy.PATIENT_STEPS, 8 * design.steps)
+    for attempt in itertools.count(1):
+        parts, seen = _sampled(pilots, design, _units(seen), attempt)
+        if parts.sum() <= target or design.steps >= policy.MOST_STEPS:
+            break
+        if attempt == 1:
+            # The first widths came from steps that may have missed what spreads the law.
+            continue
+        if design.steps >= most:
+            design = design.replace(aimed_at=math.inf)
+            break
+        ends = subdivided(knot_times(pilots, design), len(parts))
+        worst = np.flatnonzero(parts >= parts.max() / 8)
+        cut = np.union1d(points, np.linspace(ends[worst], ends[worst + 1], 5).astype(float_type()))
+        is_local = len(worst) <= len(parts) // 4 and len(points) < len(cut) <= policy.MOST_INTERVALS // 4
+        if is_local := is_local and not pilots.problem.question.needs_even_steps:
+            # A few chance hits also look local, but another pilot would have them elsewhere.
+            again = _sampled(pilots, design, _units(seen), -attempt)[0]
+            is_local = again[worst].sum() > again.sum() / 2
+        if is_local:
+            design, points = through(pilots, coarse, cut), cut
+        else:
+            coarse, design = coarse.with_more_steps(), design.with_more_steps()
+    return design.replace(unresolved=float(parts.sum()))
 
 
 def resolved(design: Design, pilots: Pilots, target: float) -> Design:
     """The design with steps that miss at most `target` of the coefficients, in widths of the law, if any do.
 
-    What they do miss is its `unresolved`.
+    What they do miss is its `unresolved`. Where no steps would do, it keeps those that it has.
     """
-    design = design.replace(unresolved=0.0, examined_until=design.horizon, aimed_at=target)
+    design = given = design.replace(unresolved=0.0, examined_until=design.horizon, aimed_at=target)
     if not can_hide_structure(pilots.problem.equation):
         return design
-    seen = pilots.even(design.horizon)
-    times = np.linspace(0, design.horizon, policy.FIRST_SCANNED + 1)
+    seen, times = pilots.even(design.horizon), np.linspace(0, design.horizon, policy.FIRST_SCANNED + 1)
     if (profile := profile_of(pilots, seen, times)) is not None:
-        clocked = bool(_clock_rates(seen).any())
-        design = _following(profile, not clocked, pilots, design, target / 2)
-        # A clock must keep time to a rounding or two, for its jumps to fall on the knots.
-        compensated = design.compensated or (clocked and design.knots is not None)
-        design = design.replace(unresolved=design.unresolved + profile.rounding, compensated=compensated)
-    scanned, coarse, points = design.unresolved, design, knot_times(pilots, design)
-    for attempt in itertools.count(1):
-        parts, seen = _sampled(pilots, design, _units(seen), attempt)
-        if parts.sum() > target / 2 and attempt == 1:
-            # The first widths came from steps that may have missed what spreads the law.
-            continue
-        if parts.sum() <= target / 2 or design.steps >= policy.MOST_STEPS or scanned > policy.UNRESOLVED:
-            break
-        ends = subdivided(knot_times(pilots, design), len(parts))
-        worst = np.flatnonzero(parts >= parts.max() / 8)
-        cut = np.union1d(points, np.linspace(ends[worst], ends[worst + 1], 5).astype(float_type()))
-        if (
-            pilots.problem.question.needs_even_steps
-            or len(worst) > len(parts) // 4
-            or len(cut) == len(points)
-        ):
-            coarse, design = coarse.with_more_steps(), design.with_more_steps()
-        else:
-            design, points = through(pilots, coarse, cut), cut
+        design = _after_scan(profile, bool(_clock_rates(seen).any()), pilots, design, target / 3)
+    missed = design.unresolved
+    if (profile := _profile_along_shared(pilots, seen, times)) is not None:
+        design = _following(profile, pilots, design, target / 3, at_random=True, may_cut=False)
+        missed += design.unresolved
+    if missed <= policy.UNRESOLVED:
+        design = _after_sampling(pilots, design, seen, max(target - missed, target / 3))
+        missed += design.unresolved
+    if missed > policy.UNRESOLVED and design.aimed_at == target:
+        design = given.replace(aimed_at=0.0)
     pilots.use_knots(design.knots)
-    return design.replace(unresolved=scanned + float(parts.sum()))
+    return design.replace(unresolved=missed)

@@ -12,7 +12,6 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
-from jaxmc._jax.tracing.function import Function
 from jaxmc._model.equation import Equation
 from jaxmc._model.events.base import Move
 
@@ -50,11 +49,15 @@ class Step:
     rademacher: Float[Array, " signs"]
     """Independent Rademacher variables, ±1, as many as the scheme asks for."""
     tamed: bool
-    noise_time: Float[Array, ""] | None = None
-    """When σ is read, if not at t. The mean of σ at two random times would have too small a square."""
+    noise_times: tuple[Array, Array] | None = None
+    """When the particle's own σ and the common one are read, if not at t. Both stages read them at the same
+    time, since the mean of σ at two random times would have too small a square."""
 
-    def sigma(self, function: Function, x: Array, m: list[Array]) -> Array:
-        return function(self.t if self.noise_time is None else self.noise_time, x, m, self.equation.params)
+    def sigma(self, x: Array, m: list[Array], common: bool = False) -> Array | None:
+        """The particle's own diffusion or the common one, if there is one."""
+        function = self.equation.common_diffusion if common else self.equation.diffusion
+        t = self.t if self.noise_times is None else self.noise_times[common]
+        return None if function is None else function(t, x, m, self.equation.params)
 
     def mean_field(self, x: Array) -> list[Array]:
         return [checkpoint_name(part, MEAN_FIELD) for part in self.m_at(x)]
@@ -87,12 +90,7 @@ class Step:
         return b / jnp.sqrt(jnp.where(restoring & (square > 1), square, 1.0))
 
     def sigmas(self, x: Array, m: list[Array]) -> tuple[Array | None, Array | None]:
-        """The particle's own diffusion and the common one, where there are any."""
-        own, common = (
-            None if function is None else self.sigma(function, x, m)
-            for function in (self.equation.diffusion, self.equation.common_diffusion)
-        )
-        return own, common
+        return self.sigma(x, m), self.sigma(x, m, common=True)
 
     def noise_increment(self, x: Array, own: Array | None, common: Array | None) -> Array:
         pairs = ((own, self.dw), (common, self.common))
@@ -233,7 +231,7 @@ def _ito_terms(step: Step, centre: Array, own: Array) -> Array:
     others, signs = np.arange(count), jnp.concatenate([jnp.ones(1, float), step.rademacher])
 
     def sigma(x: Array) -> Array:
-        return step.sigma(step.equation.diffusion, x, step.m_at(x))  # type: ignore[arg-type]
+        return step.sigma(x, step.m_at(x))  # type: ignore[return-value]
 
     def along(j: Array | np.ndarray | int) -> Array:
         arm = root * diffusion_increment(own, jnp.asarray(others == j, float), centre.shape)

@@ -73,3 +73,73 @@ def test_a_pulse_with_times_a_law_and_a_mean_field(method):
     if method == "particles":
         law = jaxmc.solve_law(model, tol=1e-2, key=0)
         assert law.cdf(1.0) == pytest.approx(0.5, abs=5 * law.error)
+
+
+def zero(t, x, m, p):
+    return 0 * x
+
+
+def leaving(state, rate, to):
+    return jaxmc.Jumps(lambda t, x, m, p: jnp.where(x == state, rate, 0.0), to - state)
+
+
+BETWEEN_STEPS = {
+    "a period that only m reads": (
+        {
+            "interaction": jaxmc.Moments(lambda y, p: jnp.cos(2 * jnp.pi * y[1])),
+            "drift": lambda t, x, m, p: [m, 1.0],
+            "diffusion": [0.1, 0.01],
+            "initial": [0.0, 0.0],
+            "horizon": 32.0,
+        },
+        lambda x: x[0],
+        np.real(np.expm1(32 * (rate := 2j * np.pi - 2e-4 * np.pi**2)) / rate),
+    ),
+    "a brief state with two exits": (
+        {"drift": zero, "jumps": (leaving(0, 0.5, 1), leaving(1, 60.0, 2), leaving(1, 20.0, 3))},
+        lambda x: x == 2,
+        0.75 * (1 - (80 * np.exp(-0.5) - 0.5 * np.exp(-80)) / 79.5),
+    ),
+    "a pulse that few particles feel": (
+        {
+            "drift": lambda t, x, m, p: jnp.where((t > 0.3) & (t < 0.3001) & (x > 0.995), 1e4, 0.0),
+            "initial": jaxmc.Uniform(),
+        },
+        lambda x: jnp.minimum(x, 2.0),
+        0.505,
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", BETWEEN_STEPS)
+def test_what_happens_between_steps(name):
+    fields, observable, truth = BETWEEN_STEPS[name]
+    model = jaxmc.Model(**{"initial": 0.0, "horizon": 1.0} | fields)
+    assert_true(jaxmc.solve(model, observable, tol=1e-2, key=0), truth)
+
+
+@pytest.mark.slow
+def test_a_thin_barrier_is_not_stepped_over_with_confidence():
+    """A potential of height 6 and width 0.002, which lets 0.2% through."""
+
+    def force(t, x, m, p):
+        return 12 * x / 0.002**2 * jnp.exp(-((x / 0.002) ** 2))
+
+    model = jaxmc.Model(drift=force, diffusion=1.0, initial=-0.5, horizon=1.0)
+    with pytest.warns(jaxmc.ConvergenceWarning, match="change within a step"):
+        assert jaxmc.solve(model, lambda x: x > 0, tol=1e-2, key=0, max_cost=1e8).error == np.inf
+
+
+def test_common_noise_that_flickers_moves_all_particles_alike():
+    model = dosed(1.0, drift=zero, diffusion=None, common_diffusion=lambda t, x, m, p: 1 + jnp.sin(1000 * t))
+    plan = jaxmc.Plan("particles", steps=4, particles=256, jitter=True)
+    mean, square = jaxmc.simulate(model, lambda x: jnp.array([x, x**2]), plan, 0).value
+    assert square == pytest.approx(mean**2, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_mean_that_no_sample_could_hold_has_no_error_bar():
+    model = dosed(1.0, drift=lambda t, x, m, p: -5.0, diffusion=10**0.5)
+    with pytest.warns(jaxmc.ConvergenceWarning, match="very few particles"):
+        assert jaxmc.solve(model, jnp.exp, tol=0.05, key=0, max_cost=1e6).error == np.inf

@@ -31,7 +31,7 @@ def steps_miss_structure(now: Assessment, pilots: Pilots) -> Finding | None:
         )
     if design.unresolved <= policy.UNRESOLVED:
         return None
-    return Finding(f"{symptom}, even with {design.steps} steps in {float_type().name}", None)
+    return Finding(f"{symptom}, however {policy.MOST_STEPS} of them are placed in {float_type().name}", None)
 
 
 def rounding_builds_up(now: Assessment, pilots: Pilots) -> Finding | None:
@@ -45,5 +45,5 @@ def rounding_builds_up(now: Assessment, pilots: Pilots) -> Finding | None:
         and (drift <= _target(now) * widths_of(states[None])).all()
     ):
         return None
-    symptom = f"{float_type().name} rounds the state's small increments"
+    symptom = f"rounding in {float_type().name} could add up over {design.steps} steps"
     return Finding(symptom, design.replace(compensated=True))

@@ -88,7 +88,7 @@ def _moving(runs: Runs) -> np.ndarray:
     ranges = np.ptp(path, axis=0)
     ranges[: 2 * count] += np.tile(path[-1, count : 2 * count], 2)
     moving = course.remaining > policy.STILL_TO_GO * ranges
-    if runs.problem.ensemble.is_random:
+    if runs.problem.randomness.is_random:
         # Each system's mean can wander off while their average stays. A random walk spreads fourfold here.
         late, early = (window(course.paths, halvings).std(1).mean(0)[:count] for halvings in (0, 4))
         moving[:count] |= late > 2 * early + policy.STILL_TO_GO * ranges[:count]

@@ -155,7 +155,7 @@ def systems_scatter(now: Assessment, pilots: Pilots) -> Finding | None:
     until it saturates, as from an unstable state, leaves the same scatter at every N.
     """
     problem, design = now.runs.problem, now.design
-    if problem.ensemble.is_random or isinstance(problem.question, Stationary) or not _feeds_back(now):
+    if problem.randomness.is_random or isinstance(problem.question, Stationary) or not _feeds_back(now):
         return None
     scatter = _scatter(now.runs.tallies[design.hierarchy[0]].clouds)
     seen = pilots.seen.setdefault("scatters", {})
@@ -163,7 +163,5 @@ def systems_scatter(now: Assessment, pilots: Pilots) -> Finding | None:
     seen[design.base] = scatter
     if (scatter <= np.max([0 * scatter, *allowed], 0)).all():
         return None
-    symptom = (
-        f"systems of {design.base} particles end in different laws, as the feedback amplifies their noise"
-    )
+    symptom = f"systems of {design.base} particles end in different laws"
     return Finding(symptom, _if_affordable(now, _growth(now) * design.base))

@@ -4,7 +4,7 @@ from jaxmc._particles.design import power_of_two
 from jaxmc._particles.scheme.keys import GROUPS
 
 
-class Ensemble:
+class CertainLaw:
     """The law is certain. Each particle is a sample of its own, and a large system needs no others."""
 
     is_random = False
@@ -24,7 +24,7 @@ class Ensemble:
         return replicates + replicates % 2
 
 
-class RandomLaw(Ensemble):
+class RandomLaw(CertainLaw):
     """Each system follows a law of its own, so it is one sample, however many particles it has."""
 
     is_random = True
