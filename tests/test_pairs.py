@@ -199,7 +199,7 @@ class Case:
         return self.statistic(mean) if "statistic" in self else mean
 
     def solved(self):
-        options = {"tol": TOL, "key": 0, "max_cost": 2e8}
+        options = {"tol": TOL, "key": 0, "max_cost": 2e9 if "inf" in self else 2e8}
         options |= {"scheme": "second-order" if "second-order" in self else "auto"}
         options |= {"sampler": "sorted"} if "sorted" in self else {}
         options |= {"method": "iterated-mlmc"} if "multilevel" in self else {}
