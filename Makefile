@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
-.PHONY: demo test test-slow test-oldest gpu-check lint bench accuracy random-models paper notebooks docs
+.PHONY: demo test test-slow test-oldest gpu-check lint bench accuracy random-models two-engines paper notebooks docs
 
 demo: $(VENV)/.base
 	$(BIN)/jaxmc solve kuramoto --tol 1e-4
@@ -37,6 +37,9 @@ accuracy: $(VENV)/.base
 
 random-models: $(VENV)/.base
 	$(BIN)/python -m experiments.random_models $(ARGS)
+
+two-engines: $(VENV)/.base
+	$(BIN)/python -m experiments.two_engines $(ARGS)
 
 paper: $(VENV)/.base
 	$(BIN)/python -m experiments.paper

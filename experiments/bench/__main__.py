@@ -12,7 +12,19 @@ import jax
 
 from experiments.bench import release
 
-SECTIONS = ("peers", "dimensions", "loops", "first", "process", "short", "long", "growth", "parts", "cores")
+SECTIONS = (
+    "peers",
+    "density",
+    "dimensions",
+    "loops",
+    "first",
+    "process",
+    "short",
+    "long",
+    "growth",
+    "parts",
+    "cores",
+)
 _AGAINST_A_REVISION = {"short": release.short, "long": release.long}
 
 

@@ -5,13 +5,13 @@ A solve has two parts. `survey.py` finds a coarse mesh that suits the law and th
 hold the scheme.
 """
 
+import contextlib
 import dataclasses
 import functools
 import math
 
 import numpy as np
 
-from jaxmc._density import romberg
 from jaxmc._density.hierarchy import Hierarchy
 from jaxmc._density.history import MeshHistory
 from jaxmc._density.long_run import settle
@@ -19,7 +19,7 @@ from jaxmc._density.mesh import Mesh
 from jaxmc._density.readings import estimate_of, path_reading, reported_times
 from jaxmc._density.runs import Runner
 from jaxmc._density.survey import Survey, Unresolved
-from jaxmc._jax.devices.hardware import Hardware
+from jaxmc._errors import SolveError
 from jaxmc._jax.keys import key_data_of
 from jaxmc._model.events.base import Boundary
 from jaxmc._problem import policy
@@ -40,6 +40,31 @@ def _at_horizon(problem: Problem, t: float) -> Problem:
     return dataclasses.replace(problem, equation=equation, question=question_of(equation))
 
 
+def _surveyed(problem: Problem, budget: Budget) -> Survey:
+    horizon, question = float(problem.equation.horizon), problem.question
+    # The long run starts with any horizon. So does a question about time 0 alone.
+    times = np.array([1.0 if math.isinf(horizon) else horizon or 1e-12])
+    times = np.append(question.times, times) if isinstance(question, Times) else times
+    smallest = max(problem.tolerance.absolute.min(), policy.SMALLEST_MEAN)
+    survey = Survey(Runner(problem.equation), budget, times, smallest)
+    try:
+        (settle if math.isinf(horizon) else Survey.adapt)(survey)
+    except Unresolved as failure:
+        survey.failure, survey.mesh = str(failure), survey.run.mesh
+    return survey
+
+
+def _for_path(problem: Problem, budget: Budget) -> tuple[Hierarchy, np.ndarray]:
+    """A hierarchy that reads the answer over time, and those times."""
+    survey, held = (
+        _surveyed(problem, budget),
+        slice(None if isinstance(problem.question, Times) else -1, None),
+    )
+    times = reported_times(problem, survey.mesh.times[-1])
+    read = functools.partial(path_reading, problem, times)
+    return Hierarchy(survey, read, lambda values: problem.tolerance.allowed(values[held])), times
+
+
 class DensityEngine(Engine):
     """Finite volumes in space and implicit steps in time, with no random numbers."""
 
@@ -47,8 +72,8 @@ class DensityEngine(Engine):
     """Of the last solve, on which its history is recorded."""
 
     def __init__(self, options: Options, key: object, devices: object) -> None:
+        """The key is checked as particles would check it, but neither it nor the devices are used."""
         key_data_of(key)
-        Hardware.of(devices)
         self._options = options
 
     def refusal(self, problem: Problem) -> str:
@@ -69,36 +94,9 @@ class DensityEngine(Engine):
         """It is not estimated, since this engine runs only when it is named and so has no rival."""
         return math.inf
 
-    def _surveyed(self, problem: Problem, budget: Budget) -> tuple[Survey, str]:
-        """The survey, and why it found no mesh if it did not."""
-        horizon, question, absolute = (
-            float(problem.equation.horizon),
-            problem.question,
-            problem.tolerance.absolute,
-        )
-        # The long run starts with any horizon. So does a question about time 0 alone.
-        times = np.array([1.0 if math.isinf(horizon) else horizon or 1e-12])
-        times = np.append(question.times, times) if isinstance(question, Times) else times
-        survey = Survey(Runner(problem.equation), budget, times, max(absolute.min(), policy.SMALLEST_MEAN))
-        try:
-            settle(survey) if math.isinf(horizon) else survey.adapt()
-        except Unresolved as failure:
-            return survey, str(failure)
-        return survey, ""
-
     def solve(self, problem: Problem, budget: Budget, report: Report) -> Estimate:
-        survey, failure = self._surveyed(problem, budget)
-        times = reported_times(problem, (survey.run.mesh if failure else survey.mesh).times[-1])
-        held = slice(None if isinstance(problem.question, Times) else -1, None)
-        hierarchy = Hierarchy(
-            survey.runner,
-            survey.mesh,
-            functools.partial(path_reading, problem, times),
-            lambda values: problem.tolerance.allowed(values[held]),
-        )
-        verdict, shortfall = (
-            hierarchy.unbounded(survey.run, failure) if failure else hierarchy.refine(budget, report)
-        )
+        hierarchy, times = _for_path(problem, budget)
+        verdict, shortfall = hierarchy.refine(budget, report)
         self._finest = hierarchy.runs[-1].mesh
         return estimate_of(problem, times, hierarchy, verdict, shortfall)
 
@@ -108,17 +106,12 @@ class DensityEngine(Engine):
         from jaxmc._problem.curve import Curve
 
         problem, tol = _at_horizon(problem, t), float(problem.tolerance.absolute[0])
-        survey, failure = self._surveyed(problem, budget)
-        row = -1 if t else 0
+        survey, row = _surveyed(problem, budget), -1 if t else 0
         places = law.Pieces.of(survey.runner, survey.run, row).places(_LAW_PLACES)
         read = functools.partial(law.reading, survey.runner, places, row)
         # The rest of the tolerance is for the curve between the places.
-        hierarchy = Hierarchy(
-            survey.runner, survey.mesh, read, lambda values: np.full_like(values, policy.ACCEPTED * tol)
-        )
-        verdict, shortfall = (
-            hierarchy.unbounded(survey.run, failure) if failure else hierarchy.refine(budget, report)
-        )
+        hierarchy = Hierarchy(survey, read, lambda values: np.full_like(values, policy.ACCEPTED * tol))
+        verdict, shortfall = hierarchy.refine(budget, report)
         found = estimate_of(problem, hierarchy.runs[-1].mesh.times[-1:], hierarchy, verdict, shortfall)
         curve = Curve(places, found.path[0], min(float(verdict.error.max()), tol))
         roughness, where = curve.roughness()
@@ -131,7 +124,7 @@ class DensityEngine(Engine):
         from jaxmc._density import law
 
         times = np.linspace(0, horizon, _SKETCH_TIMES)
-        survey, _ = self._surveyed(problem.at(Times(times)), Budget.of(None, None))
+        survey = _surveyed(problem.at(Times(times)), Budget.of(None, None))
         rows = np.abs(survey.run.kept_times - times[:, None]).argmin(1)
         return Sketch(
             times, [law.sketched(survey.runner, survey.run, row, _SKETCH_ERROR) for row in rows], None
@@ -143,19 +136,19 @@ class DensityEngine(Engine):
     def surrogate(
         self, problem: Problem, solved: Diagnostics, effort: int, report: Report
     ) -> tuple[Paths, np.ndarray]:
-        """Four levels on a mesh of its own, or more with `effort`. Two groups lie an error to either side."""
+        """Four levels on a mesh of its own, and one more for each 16 times the effort.
+
+        There is no sampling error, so the mesh's error plays its part: two groups lie to either side.
+        """
         report(0.0, "")
-        survey, failure = self._surveyed(problem, Budget.of(None, None))
-        times = reported_times(problem, survey.mesh.times[-1])
-        hierarchy = Hierarchy(
-            survey.runner, survey.mesh, functools.partial(path_reading, problem, times), np.abs
-        )
-        if failure:
-            return np.full((len(times), 2, problem.equation.traits.answer.size), np.nan), np.zeros(1)
-        room = (survey.runner.most_cells // survey.mesh.cells).bit_length()
-        count = min(policy.FEWEST_LEVELS + 1 + effort.bit_length() // 4, room)
-        hierarchy.levels = [(level, level) for level in range(count)]
-        values, error = romberg.best(hierarchy.values)
-        return np.stack([values - error, values + error], 1), np.asarray(
-            hierarchy.runs[-1].records.deviation[-1]
-        )
+        entries = problem.equation.traits.answer.size
+        with contextlib.suppress(SolveError):
+            hierarchy, _ = _for_path(problem, Budget.of(None, None))
+            if not hierarchy.survey.failure:
+                room = (hierarchy.runner.most_cells // hierarchy.survey.mesh.cells).bit_length()
+                count = min(policy.FEWEST_LEVELS + 1 + (effort.bit_length() - 1) // 4, room)
+                hierarchy.levels = [(level, level) for level in range(count)]
+                values, error = hierarchy.extrapolated()
+                deviation = np.asarray(hierarchy.runs[-1].records.deviation[-1])
+                return np.stack([values - error, values + error], 1), deviation
+        return np.full((problem.question.records + 1, 2, entries), np.nan), np.zeros(entries)

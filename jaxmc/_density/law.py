@@ -92,7 +92,9 @@ def reading(runner: Runner, places: np.ndarray, row: int, run: Run) -> Reading:
     values = pieces.cdf(_left_limits(places))[None]
     lost = np.abs(run.final.lost).sum() + run.records.stray[-1] + abs(1 - pieces.masses.sum())
     bounds = {"domain": lost, "steps": run.unseen.sum() + run.records.residual.sum(), "rounding": 1e-13}
-    return Reading(values, {name: np.full_like(values, bound) for name, bound in bounds.items()})
+    return Reading(
+        values, {name: np.full_like(values, bound) for name, bound in bounds.items()}, np.ones_like(values)
+    )
 
 
 def sketched(runner: Runner, run: Run, row: int, noise: float) -> Curve:

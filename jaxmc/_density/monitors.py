@@ -89,8 +89,7 @@ def _motion(run: Run) -> np.ndarray:
 
 def cells_wanted(run: Run, emphasis: Emphasis) -> np.ndarray:
     """For each cell. Errors of second order are least with nodes as dense as (p′²/p)^⅓, for a density p."""
-    mesh, masses = run.mesh, np.abs(run.masses[1:])
-    masses[:, [0, -1]] *= [not wall.loses for wall in mesh.walls] | mesh.cut
+    mesh, masses = run.mesh, np.where(run.records.atoms, 0, np.abs(run.masses))[1:]
     information = 4 * np.diff(np.sqrt(masses / np.diff(mesh.faces))) ** 2 * np.diff(mesh.nodes)
     motion, spans = _motion(run), np.diff(mesh.times) / mesh.times[-1]
     at_end, on_average = (np.minimum(one[1:], one[:-1]) for one in emphasis)
@@ -99,9 +98,9 @@ def cells_wanted(run: Run, emphasis: Emphasis) -> np.ndarray:
         + spans @ information * on_average
         + motion @ information / (motion.sum() + 1e-3)
     )
-    law = run.occupation + masses[-1]
+    law = spans @ masses + masses[-1]
     wanted = _CELLS_BY_SHAPE * np.cbrt(mean / 3) + _CELLS_BY_MASS * (law[1:] + law[:-1]) / 4
-    return wanted * min(1, _MOST_CELLS / wanted.sum())
+    return wanted / max(1, wanted.sum() / _MOST_CELLS)
 
 
 def evened(wanted: np.ndarray, nodes: np.ndarray) -> np.ndarray:

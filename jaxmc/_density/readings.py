@@ -43,7 +43,8 @@ def path_reading(problem: Problem, times: np.ndarray, run: Run) -> Reading:
     answer, doubts, deviation = map(np.asarray, (records.answer, records.doubts, records.deviation))
     # Whatever share of the law is misplaced is taken to be off by the observable's deviation.
     bounds = {
-        "steps": (run.unseen + np.asarray(records.residual)).cumsum()[:, None] * deviation,
+        "steps": (run.unseen + np.asarray(records.residual)).cumsum()[:, None]
+        * np.fmax.accumulate(deviation),
         "grid": doubts[:, 0],
         "domain": doubts[:, 1] + np.asarray(records.stray)[:, None] * deviation,
         "rounding": policy.MESH_ROUNDING * np.abs(answer) + run.rounding * deviation,
@@ -52,7 +53,7 @@ def path_reading(problem: Problem, times: np.ndarray, run: Run) -> Reading:
     if np.isinf(times[-1]):
         halfway = answer[np.searchsorted(steps, steps[-1] / 2, "right") - 1]
         bounds["burn-in"] = np.isinf(times)[:, None] * np.abs(answer[-1] - halfway)
-    return Reading(read(answer), bounds)
+    return Reading(read(answer), bounds, np.abs(read(np.abs(answer) + deviation)))
 
 
 def _plan(problem: Problem, run: Run, allowed: np.ndarray) -> Plan:

@@ -10,33 +10,44 @@ from jaxmc._problem import policy
 _HIGHEST_ORDER = 4
 
 
-def best(column: Sequence[np.ndarray], removed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+def _ratios(column: Sequence[np.ndarray]) -> np.ndarray:
+    """By how much each change of a column is larger than the next."""
+    changes = np.diff(column, axis=0)
+    with np.errstate(all="ignore"):
+        return np.where(changes[1:] == 0, np.inf, changes[:-1] / changes[1:])
+
+
+def _remaining(column: Sequence[np.ndarray], removed: int) -> np.ndarray:
+    """The error of a column's last value: the sum of its further changes, Δ/(ρ - 1) if they shrink by ρ.
+
+    A change can be small because two terms cancel. So the one before it counts too, and a ratio that is
+    negative, or beyond that of the next two orders, is trusted for first order only.
+    """
+    (before, last), ratio, full = (
+        np.abs(np.diff(column[-3:], axis=0)),
+        _ratios(column)[-1],
+        2 ** (removed + 2),
+    )
+    largest = np.where(
+        (ratio > 0) & (ratio < 2 * full), policy.LARGEST_RATIO[min(removed + 1, _HIGHEST_ORDER)], 2
+    )
+    return np.maximum(last, before / full) / (np.abs(ratio).clip(policy.SMALLEST_RATIO, largest) - 1)
+
+
+def best(column: Sequence[np.ndarray], lowest: int, removed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """The value with the least error in Romberg's table, and that error. The coarsest mesh comes first.
 
-    The error of a column's last value is the sum of its further changes, Δ/(ρ - 1) if they shrink by ρ.
-    A term of order p is removed only where the changes are seen to shrink by 2^p: the order is 2 where
-    the noise is resolved, and 1 where it is not. `removed` is the highest order that is gone already.
+    A term of order p, from `lowest` on, is removed only where the changes twice shrink by about 2^p.
+    `removed` is the highest order that is gone already.
     """
-    before, last = column[-2] - column[-3], column[-1] - column[-2]
-    with np.errstate(all="ignore"):
-        ratio = np.where(last == 0, np.inf, before / last)
-    # A change can be small because two terms cancel, so the one before it counts too.
-    change = np.maximum(np.abs(last), np.abs(before) / 2 ** (removed + 2))
-    value, error = (
-        column[-1],
-        change
-        / (
-            np.abs(ratio).clip(policy.SMALLEST_RATIO, policy.LARGEST_RATIO[min(removed + 1, _HIGHEST_ORDER)])
-            - 1
-        ),
-    )
-    for order in range(removed + 1, _HIGHEST_ORDER + 1 if removed else 3) if len(column) > 3 else ():
-        seen = (ratio > 2**order / policy.ORDER_SLACK) & (ratio < 2**order * policy.ORDER_SLACK)
-        if seen.any():
+    value, error = column[-1], _remaining(column, removed)
+    for order in range(lowest, min(removed + 2, _HIGHEST_ORDER) + 1) if len(column) > 3 else ():
+        shares = _ratios(column[-4:]) / 2**order
+        if (seen := ((shares > 1 / policy.ORDER_SLACK) & (shares < policy.ORDER_SLACK)).all(0)).any():
             following = [
                 fine + (fine - coarse) / (2**order - 1) for coarse, fine in itertools.pairwise(column)
             ]
-            other, less = best(following, order)
+            other, less = best(following, order + 1, order)
             better = seen & (less < error)
             value, error = np.where(better, other, value), np.where(better, less, error)
     return value, error

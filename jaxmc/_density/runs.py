@@ -73,20 +73,22 @@ class Run:
         return spans @ np.abs(self.masses[1:]) / spans.sum()
 
     @functools.cached_property
-    def spread(self) -> float:
-        """The final law's mean distance from its mean."""
-        masses, nodes = np.abs(self.masses[-1]), self.mesh.nodes
-        return float(masses @ (np.abs(nodes - masses @ nodes) + np.diff(self.mesh.faces) / 4))
+    def spreads(self) -> np.ndarray:
+        """At each kept time, the law's mean distance from its mean, with each mass spread over its cell."""
+        masses, nodes = np.abs(self.masses), self.mesh.nodes
+        return (masses * (np.abs(nodes - (masses @ nodes)[:, None]) + np.diff(self.mesh.faces) / 4)).sum(1)
 
     @property
     def rounding(self) -> float:
         """How far rounding may move the law, as a share of its spread."""
-        return 16 * np.finfo(float).eps * (1 + abs(self.masses[-1] @ self.mesh.nodes) / self.spread)
+        return 16 * np.finfo(float).eps * (1 + abs(self.masses[-1] @ self.mesh.nodes) / self.spreads[-1])
 
     @functools.cached_property
     def unseen(self) -> np.ndarray:
-        """By step, the drift and the variance that it misses, as a share of the final law's spread."""
-        return np.asarray(self.records.unseen) @ [1 / self.spread, 1 / self.spread**2]
+        """By step, the drift and the variance that it misses, as a share of the law's spread after it."""
+        spreads = self.spreads[np.searchsorted(self.kept_times, self.mesh.times)]
+        drift, variance = np.asarray(self.records.unseen).T
+        return drift / spreads + variance / spreads**2
 
     def mean_field_at(self, rows: np.ndarray | int, x: np.ndarray, pointwise: list[bool]) -> list[np.ndarray]:
         """m at each state, for one kept time or one for each state. It is linear between the nodes."""

@@ -56,6 +56,8 @@ class Record(NamedTuple):
     """The mass at nodes where a coefficient is NaN."""
     residual: Float[Array, ""]
     """The mass that the iteration was still moving when it was given up, or else 0."""
+    strengths: Float[Array, " interactions"]
+    """The mean size of each m."""
     unseen: Float[Array, "2"]
     """The parts of ∫b dt and ∫D dt that lie between the times at which the step reads them."""
 
@@ -147,6 +149,7 @@ def _answer(chain: Chain, observed: Integrand, state: State) -> tuple[Array, Arr
     lost = jnp.minimum(jnp.abs(state.lost), 1) @ jnp.maximum(sizes, 1)
     # Nothing bounds a function where it is not finite. The root is negligible only if the mass there is.
     doubts = jnp.stack([doubt, lost + jnp.sqrt(undefined)])
+    mean = jnp.where(undefined > policy.UNRESOLVED_SHARE, jnp.nan, mean)
     if (statistic := chain.equation.statistic) is None:
         return mean, doubts, deviation
     nudges = jax.vmap(jnp.diag)(jnp.concatenate([doubts, _NUDGE * deviation[None]]))
@@ -154,6 +157,13 @@ def _answer(chain: Chain, observed: Integrand, state: State) -> tuple[Array, Arr
         jax.vmap(jax.vmap(statistic))(mean[None, None] + nudges) - statistic(mean)[None, None]
     ).sum(1)
     return statistic(mean), changes[:2], changes[2] / _NUDGE
+
+
+def _strengths(chain: Chain, masses: Array, m: list[Array]) -> Array:
+    pairs = zip(map(jnp.abs, m), chain.axes, strict=True)
+    return jnp.array(
+        [(one if axis is None else jnp.tensordot(masses, one, 1)).max() for one, axis in pairs], float
+    )
 
 
 def _unseen(chain: Chain, masses: Array, times: Array, before: list[Array], after: list[Array]) -> Array:
@@ -176,7 +186,8 @@ def _unseen(chain: Chain, masses: Array, times: Array, before: list[Array], afte
             ]
             return coefficients(equation, first + share * (last - first), chain.lattice.line.nodes[node], m)
 
-        return jnp.abs(weights @ jax.vmap(at)(jnp.linspace(0, 1, _CHORD + 1)))
+        values = jax.vmap(at)(jnp.linspace(0, 1, _CHORD + 1))
+        return jnp.maximum(jnp.abs(weights @ values) - _ROUNDING * jnp.abs(values).max(0), 0)
 
     nodes = (jnp.cumsum(masses)[None] < np.array([[0.15], [0.5], [0.85]])).sum(1)
     return (end - start) * jnp.nan_to_num(jax.vmap(gap)(nodes), posinf=0.0).mean(0)
@@ -207,6 +218,7 @@ def advance(
             *_answer(chain, _observed(chain, end, m) if fixed is None else fixed, new),
             stray=jnp.where(rates.undefined, jnp.abs(law.masses), 0).sum(),
             residual=residual,
+            strengths=_strengths(chain, law.masses, m),
             unseen=_unseen(chain, law.masses, span, before, m),
         )
 
@@ -215,11 +227,10 @@ def advance(
         state, record = step(jax.lax.dynamic_slice_in_dim(times, k, 2), state, m)
         return state, record.m, jax.tree.map(lambda stack, one: stack.at[k].set(one), records, record)
 
-    entries, size = equation.traits.answer.size, jnp.zeros
-    blank = Record(
-        *state.law[:2], m, size(entries), size((2, entries)), size(entries), size(()), size(()), size(2)
-    )
-    records = jax.tree.map(lambda one: size((len(times) - 1, *one.shape), one.dtype), blank)
+    entries = equation.traits.answer.size
+    shapes = (entries,), (2, entries), (entries,), (), (), (len(m),), (2,)
+    blank = Record(state.law.masses, state.law.atoms, m, *map(jnp.zeros, shapes))
+    records = jax.tree.map(lambda one: jnp.zeros((len(times) - 1, *one.shape), one.dtype), blank)
     state, _, records = jax.lax.fori_loop(0, count, body, (state, m, records))
     return state, records, jnp.max(jnp.array([0.0, *(one.aliasing(state.law) for one in chain.operators)]))
 

@@ -21,12 +21,15 @@ _FIRST_RANGE = 1e-6, 1e9
 """The first mesh's finest cell and its reach, in units of the initial law's spread, or else of its place."""
 _WIDENING = 1e4
 """Of a domain that loses mass. Cells grow geometrically, so to overshoot is cheap."""
+_STRICTER = 1e3
+"""After a loss, this many times less mass is trimmed, so that the domain does not swing to and fro."""
 _MOST_ROUNDS = 16
 _MOST_ATOMS = 32
 """A discrete initial law has its atoms on nodes, if they are no more than these."""
 _SLACK = 2.5
 """A mesh is kept if no cell or step is this many times too long."""
 _SNAPSHOTS = 4
+"""The times at which the cells are searched."""
 
 
 class Unresolved(Exception):
@@ -37,6 +40,8 @@ class Survey:
     """The search for a mesh. `mesh` is the best so far, and `run` the last solution."""
 
     run: Run
+    failure = ""
+    """Why the search was given up, if it was."""
 
     def __init__(self, runner: Runner, budget: Budget, times: np.ndarray, smallest: float) -> None:
         """The steps will end on each of `times`. An expectation below `smallest` is of no interest."""
@@ -50,11 +55,9 @@ class Survey:
 
     def _first_nodes(self) -> np.ndarray:
         (points, masses), (low, high) = self.runner.initial, self.runner.walls
-        atoms = (
-            np.unique(points) if self.runner.equation.initial.is_discrete and not self.even else points[:0]
-        )
+        atoms = np.unique(points) if self.runner.equation.initial.is_discrete else points
         landings = [wall.landing for wall in (low, high) if wall.landing is not None]
-        for place in (*landings, *(atoms if len(atoms) <= _MOST_ATOMS else [])):
+        for place in (*landings, *(atoms if len(atoms) <= _MOST_ATOMS and not self.even else [])):
             self.space.add_break(place)
         quantiles = points[np.searchsorted(masses.cumsum(), np.arange(1, 16) / 16)]
         centre, spread = quantiles[7], quantiles[-1] - quantiles[0]
@@ -72,37 +75,29 @@ class Survey:
 
     def adapt(self) -> None:
         """Improve the mesh until it suits its solution, or raise `Unresolved`."""
-        for round_ in range(_MOST_ROUNDS):
+        for attempt in range(_MOST_ROUNDS):
             self._solve()
             run, mesh = self.run, self.mesh
             emphasis = monitors.Emphasis.of(self.runner, run, self._smallest)
-            cells, steps = monitors.cells_wanted(run, emphasis), monitors.steps_wanted(run)
-            if self.even:
-                cells = monitors.evened(cells, run.mesh.nodes)
             leaks = np.abs(run.final.lost) * emphasis.either[[0, -1]] > policy.LOST_MASS
-            nodes = self._nodes(cells, emphasis, leaks)
-            times = self._times(steps)
-            # A singular law wants finer cells for ever. The hierarchy will tell what the present ones cost.
-            suits = round_ >= _MOST_ROUNDS // 2 or (
-                _is_like(mesh.nodes, nodes) and _is_like(mesh.times, times)
-            )
             # The first mesh is too wide and too coarse to search.
-            found = round_ > 0 and self._search(emphasis)
-            if suits and not (found or leaks.any() or self._outruns_growth()) and round_ > 0:
-                return
-            if found or np.isfinite(self.longest_step):
-                nodes, times = self._nodes(cells, emphasis, leaks), self._times(steps)
-            self._trimmed_mass /= 1e3 if leaks.any() else 1
-            self.mesh = Mesh(nodes, times, mesh.walls)
+            unresolved = not attempt or self._search(emphasis)
+            better = self._better(emphasis, leaks)
+            # A singular law wants finer cells for ever. The hierarchy will tell what the present ones cost.
+            suits = attempt >= _MOST_ROUNDS // 2 or _is_like(mesh, better)
+            if suits and not (unresolved or leaks.any()):
+                if not (unresolved := self._outruns_growth()):
+                    return
+                better = self._better(emphasis, leaks)
+            self._trimmed_mass /= _STRICTER if leaks.any() else 1
+            self.mesh = better
         if (lost := np.abs(run.final.lost)).max() > policy.UNRESOLVED_SHARE:
             raise SolveError(
                 f"The solution explodes: by t = {mesh.times[-1]:.3g}, mass has left a domain that reaches to "
                 f"{mesh.nodes[-lost.argmax()]:.3g}. Check the signs in the drift, or use a shorter horizon."
             )
-        if not suits or found:
-            raise Unresolved(
-                f"the model has details that {mesh.cells} cells and {mesh.steps} steps do not resolve"
-            )
+        if unresolved:
+            raise Unresolved(f"the model has details too fine for {mesh.cells} cells and {mesh.steps} steps")
 
     def _solve(self) -> None:
         """The mesh is halved for this, so that each of its cells has a node inside."""
@@ -122,9 +117,14 @@ class Survey:
                 "shorter horizon."
             )
 
-    def _nodes(self, wanted: np.ndarray, emphasis: monitors.Emphasis, leaks: np.ndarray) -> np.ndarray:
+    def _better(self, emphasis: monitors.Emphasis, leaks: np.ndarray) -> Mesh:
+        return Mesh(self._nodes(emphasis, leaks), self._times(), self.mesh.walls)
+
+    def _nodes(self, emphasis: monitors.Emphasis, leaks: np.ndarray) -> np.ndarray:
         """Over the part of the domain that holds mass, and further where mass has left it."""
         nodes, (low, high) = self.run.mesh.nodes, self.runner.walls
+        wanted = monitors.cells_wanted(self.run, emphasis)
+        wanted = monitors.evened(wanted, nodes) if self.even else wanted
         first, last = monitors.support(self.run, emphasis, self._trimmed_mass)
         nodes, wanted = nodes[first : last + 1], wanted[first:last]
         reach = _WIDENING * np.ptp(nodes)
@@ -134,15 +134,13 @@ class Survey:
             nodes, wanted = np.append(nodes, min(nodes[-1] + reach, high.place)), np.append(wanted, 0)
         return spaced(nodes, wanted, self.space, _CELL_GROWTH)
 
-    def _times(self, wanted: np.ndarray) -> np.ndarray:
+    def _times(self) -> np.ndarray:
         times = self.run.mesh.times
-        fewest = np.minimum(
-            np.diff(times) / self.longest_step, np.diff(times) / times[-1] * policy.MOST_STEPS
-        )
-        return spaced(times, np.maximum(wanted, fewest), self.time, _STEP_GROWTH)
+        fewest = np.diff(times) / max(self.longest_step, times[-1] / policy.MOST_STEPS)
+        return spaced(times, np.maximum(monitors.steps_wanted(self.run), fewest), self.time, _STEP_GROWTH)
 
     def _outruns_growth(self) -> bool:
-        """Whether the last step is too long for a mode that grows. An implicit step would damp that mode."""
+        """Whether a step is too long for a mode that grows at the end. An implicit step would damp it."""
         if not self.runner.equation.interactions:
             return False
         rate, mesh = self.runner.linearised(self.run)[0], self.mesh
@@ -192,7 +190,9 @@ class Survey:
         return features.search(sample, windows, len(low) - steps, self.time)
 
 
-def _is_like(old: np.ndarray, new: np.ndarray) -> bool:
-    """Whether the old points serve as well as the new: nowhere much sparser, and not many more in all."""
-    new_in_old = np.diff(np.interp(old, new, np.arange(len(new))))
-    return bool(new_in_old.max() <= _SLACK and len(old) <= 1.25 * len(new) + 2)
+def _is_like(mesh: Mesh, better: Mesh) -> bool:
+    """Whether a mesh serves about as well: it is nowhere much coarser, and not much larger in all."""
+    return all(
+        np.diff(np.interp(old, new, np.arange(len(new)))).max() <= _SLACK and len(old) <= 1.25 * len(new) + 2
+        for old, new in ((mesh.nodes, better.nodes), (mesh.times, better.times))
+    )

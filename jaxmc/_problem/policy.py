@@ -277,6 +277,9 @@ doubt. Below it, the effect on an answer is close to linear and can be estimated
 LAW_RATIO, SAME_LAW = 1.2, 1e-5
 """The law itself must converge: each halving divides its change by the first, until that is below the second.
 The slowest sound case is transport with no noise, whose ratio is √2."""
+SINGULAR_GROWTH = 3.0
+"""A mean field is taken as infinite if two halvings multiply its peak by more. That of an atom or a cascade
+grows by 4, and the integrable 1/√t of a point start by 2."""
 SETTLED, STILL_SETTLED = 1e-10, 1e-7
 """A law has settled once its distribution function moves by less than the first in the last three quarters of
 a run. On finer meshes, and under a frozen mean field, it must then stay within the second."""

@@ -3,6 +3,7 @@
 import json
 import math
 import pickle
+import sys
 from pathlib import Path
 
 import jax
@@ -16,6 +17,9 @@ from typer.testing import CliRunner
 import jaxmc
 from jaxmc import models
 from jaxmc._cli.main import app
+from jaxmc._density.engine import DensityEngine
+from jaxmc._jax.devices.programs import precision
+from jaxmc._problem.options import Options
 from tests.saved import assert_opens_whole
 
 ON_MESH = {"method": "fokker-planck", "key": 0}
@@ -196,3 +200,15 @@ def test_the_command_line_and_a_study_take_it(tmp_path):
     done = CliRunner().invoke(app, ["run", str(tmp_path / "study.toml"), "--out", str(tmp_path / "out")])
     assert done.exit_code == 0, done.output
     assert (tmp_path / "out" / "results.csv").read_text().count("fokker-planck") == 4
+
+
+@pytest.mark.slow
+def test_a_fit_can_run_on_its_surrogate(monkeypatch):
+    """`calibrate` has no `method`, so the engine is put in its way."""
+    engine = DensityEngine(Options(method="fokker-planck"), 0, None)
+    monkeypatch.setattr(sys.modules["jaxmc._api.calibrate"], "engine_for", lambda *_: engine)
+    times = np.linspace(0.25, 1, 4)
+    with precision(True):
+        fit = jaxmc.calibrate(linear(pull=0.2), lambda x: x, times, np.exp(-times / 2), fit="pull", key=0)
+    assert fit.converged
+    assert fit.values["pull"] == pytest.approx(0.5, rel=0.005)

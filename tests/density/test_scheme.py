@@ -52,7 +52,7 @@ def test_a_deposit_keeps_the_mass_and_the_mean():
     ],
 )
 def test_the_error_of_an_extrapolation_covers_what_is_left(bias, most):
-    value, error = romberg.best([np.array([bias(2.0**-level)]) for level in range(1, 6)])
+    value, error = romberg.best([np.array([bias(2.0**-level)]) for level in range(2, 7)], 1)
     assert abs(value) <= 1.01 * error < most
 
 

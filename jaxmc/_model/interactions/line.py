@@ -106,7 +106,7 @@ class LineOperator(NamedTuple):
     evaluate: Callable[[LineLaw], Array]
     """m; if it depends on the state, by node."""
     aliasing: Callable[[LineLaw], Array] = lambda law: jnp.zeros(())
-    """The share of m that is missed because the interaction is narrower than the cells."""
+    """The share of m that is missed because the interaction is narrower than the cells, or not finite."""
 
 
 def pair_sum(term: Callable[[Array, Array], Array], line: Line, rough: bool) -> LineOperator:
@@ -137,10 +137,18 @@ def pair_sum(term: Callable[[Array, Array], Array], line: Line, rough: bool) -> 
     def aliasing(law: LineLaw) -> Array:
         probes = jnp.searchsorted(jnp.cumsum(law.masses), (np.arange(_PROBES) + 0.5) / _PROBES)
         points, shares = spread(max(_DENSE_SUM // (2 * len(nodes)), 8))
+        defined = jax.vmap(lambda y: jnp.isfinite(term(nodes[probes[_PROBES // 2]], y)).all())(points[0])
         points = jnp.where(law.atoms[None], nodes[None], points)
         terms, masses = between(nodes[probes], points.ravel()), (shares * law.masses[None]).ravel()
         dense, size = (jnp.tensordot(masses, one, 1) for one in (terms, jnp.abs(terms)))
-        missed = jnp.abs(dense - jnp.tensordot(law.masses, matrix[:, probes], 1))
-        return jnp.max(missed.sum(0) / jnp.maximum(size.sum(0), 1e-300))
+        rows = matrix[:, probes]
+        missed = jnp.abs(dense - jnp.tensordot(law.masses, rows, 1))
+        # A narrow odd term cancels in both sums. Its size does not, and can be compared if it is finite.
+        unseen = jnp.maximum(size - 2 * jnp.tensordot(law.masses, jnp.abs(rows), 1), 0)
+        missed += jnp.where(jnp.isfinite(term(nodes[0], nodes[0]))[None], unseen, 0)
+        return (
+            jnp.max(missed.sum(0) / jnp.maximum(size.sum(0), 1e-300))
+            + jnp.where(defined, 0, jnp.abs(law.masses)).sum()
+        )
 
     return LineOperator(lambda law: jnp.tensordot(law.masses, matrix, 1), aliasing)

@@ -79,7 +79,9 @@ class Moments(OfFunction):
     def on_line(self, line: Line, params: list[Array]) -> LineOperator:
         each = jax.vmap(lambda y: self.at_scalars(params, y))
         integrand = Integrand.of(each, line, self.function.rough("y"))
-        return LineOperator(lambda law: integrand.expectation(law)[0])
+        return LineOperator(
+            lambda law: integrand.expectation(law)[0], lambda law: integrand.expectation(law)[2].max()
+        )
 
     @property
     def integrand(self) -> Function:
