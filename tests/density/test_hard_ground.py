@@ -149,17 +149,13 @@ PERHAPS_UNSOLVED = {
 }
 
 
-def solved(one):
+def solved(one, max_cost=None):
+    """Some references have only six digits."""
     with warnings.catch_warnings(action="ignore", category=jaxmc.ConvergenceWarning):
-        found = one.solve(0, method="fokker-planck", max_cost=1e8 if one in PAIRS else 3e6)
+        found = one.solve(0, method="fokker-planck", max_cost=max_cost)
     value, error, truth = one.compare(found)
-    assert np.all(np.abs(value - truth) <= 2 * error + 1e-6 * np.abs(truth)), (
-        f"{truth} is not within\n{found}"
-    )
+    assert np.all(np.abs(value - truth) <= 2 * error + 1e-6 * abs(truth)), f"{truth} is not within\n{found}"
     return found
-
-
-PAIRS = [PERHAPS_UNSOLVED["a narrow odd kernel"]]
 
 
 @pytest.mark.parametrize("name", SOLVED)
@@ -170,7 +166,8 @@ def test_it_converges_to_the_truth(name):
 
 @pytest.mark.parametrize("name", PERHAPS_UNSOLVED)
 def test_the_error_holds_whether_it_converges_or_not(name):
-    solved(PERHAPS_UNSOLVED[name])
+    # With a kernel, the cost counts pairs of cells.
+    solved(PERHAPS_UNSOLVED[name], 3e7 if "kernel" in name else 1e6)
 
 
 @pytest.mark.parametrize(
