@@ -86,7 +86,7 @@ def test_a_true_answer_is_accepted_and_a_false_one_is_reported(tmp_path, capsys)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("group", ["ordinary", "time", "walls", "small"])
+@pytest.mark.parametrize("group", GROUPS)
 def test_a_sample_of_the_study_holds_its_error_bars(group):
     """Three members of one family, and so one compilation. The study itself measures the coverage."""
     ((first,),) = draw(0, 1, list(GROUPS[group]))
