@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
-.PHONY: demo test test-slow test-oldest gpu-check lint bench accuracy random-models two-engines paper notebooks docs
+.PHONY: demo test test-slow test-oldest gpu-check lint bench accuracy random-models hidden-errors two-engines paper notebooks docs
 
 demo: $(VENV)/.base
 	$(BIN)/jaxmc solve kuramoto --tol 1e-4
@@ -40,6 +40,9 @@ random-models: $(VENV)/.base
 
 two-engines: $(VENV)/.base
 	$(BIN)/python -m experiments.two_engines $(ARGS)
+
+hidden-errors: $(VENV)/.base
+	$(BIN)/python -m experiments.hidden_errors $(ARGS)
 
 paper: $(VENV)/.base
 	$(BIN)/python -m experiments.paper
