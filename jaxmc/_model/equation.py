@@ -70,10 +70,13 @@ class Equation(Part):
     def has_rare_starts(self) -> bool:
         """Whether a small share of the initial law may matter.
 
-        It may be unlike the rest, or a threshold in an interaction or an event may single it out.
+        It may be unlike the rest, or a threshold may single it out.
         """
         averaged = functions_in([one.integrand for one in self.interactions])
         singled = any(one.rough("x", "y") for one in (*averaged, *functions_in(self.events)))
+        singled |= bool(self.interactions) and any(
+            one.jumps("x") for one in functions_in((self.drift, self.diffusion))
+        )
         return self.initial.has_rare_parts or (singled and self.initial.dimensions > 0)
 
     def with_series(self) -> "Equation":

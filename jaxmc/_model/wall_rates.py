@@ -1,5 +1,6 @@
 """How fast a particle meets the walls. A step is right only if it is short on these time scales."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -27,8 +28,13 @@ def _motion(equation: Equation) -> list[Function]:
 
 
 def moves_uniformly(equation: Equation) -> bool:
-    """Whether the drift and the noise are constants. A step of any length then meets one wall exactly."""
-    return not any(one.reads(name) for one in _motion(equation) for name in ("t", "x", "m"))
+    """Whether a step of any length meets one wall exactly, as for a scalar with constant coefficients.
+
+    Other components would get the noise of the whole step, though the wall stops them within it.
+    """
+    return math.prod(equation.traits.state) == 1 and not any(
+        one.reads(name) for one in _motion(equation) for name in ("t", "x", "m")
+    )
 
 
 def wall_rates(equation: Equation, move: Move) -> WallRates:

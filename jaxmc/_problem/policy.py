@@ -283,5 +283,5 @@ grows by 4, and the integrable 1/√t of a point start by 2."""
 SETTLED, STILL_SETTLED = 1e-10, 1e-7
 """A law has settled once its distribution function moves by less than the first in the last three quarters of
 a run. On finer meshes, and under a frozen mean field, it must then stay within the second."""
-MOST_STEPS, LARGEST_MESH = 2**16, 2**25
-"""Of one run: its steps, and its cells times its steps. The largest takes some tens of seconds. Cost only."""
+LARGEST_MESH = 2**25
+"""Of one run, in cells times steps. The largest takes some tens of seconds. Cost only."""

@@ -68,7 +68,7 @@ class Jumps(Event):
         return 1
 
     def begin(self, x: Array, uniform: Array) -> tuple[Array, Mark]:
-        return x, (-jnp.log(uniform[0]), jnp.zeros((), jnp.int32))
+        return x, (-jnp.log(uniform[0]), jnp.zeros((), jnp.int32), jnp.zeros((), float))
 
     def hastened(self, mark: Mark, among: int) -> tuple[Mark, Array]:
         """Some clocks are very short, so that a small system feels even a very low rate."""
@@ -76,7 +76,7 @@ class Jumps(Event):
         return (-jnp.log1p(-chance), *mark[1:]), mass
 
     def hurried(self, mark: Mark) -> Mark:
-        return 0 * mark[0], mark[1]
+        return 0 * mark[0], mark[1], 0 * mark[2]
 
     def expected_count(self, move: Move) -> Array:
         """h times the rate. A negative rate gives NaN, so the run fails and the solver names the cause."""
@@ -87,11 +87,13 @@ class Jumps(Event):
         return jnp.broadcast_to(self.size(key, move.t, move.start, move.m, move.params), move.start.shape)
 
     def apply(self, move: Move, mark: Mark, key: ParticleKey) -> tuple[Move, Mark]:
-        (clock, count), expected = mark, self.expected_count(move)
-        clock = clock - expected
+        """The mark is the clock, the count of jumps, and the time that the last step left after a jump."""
+        (clock, count, spare), expected = mark, self.expected_count(move)
+        clock = clock - expected * (1 + spare / jnp.where(move.h > 0, move.h, 1))
         fires = (clock <= 0) & (expected > 0)
         size = self.displacement(move, key.jax_key(2 * count))
-        # What the step used beyond the clock counts towards the next jump, so no jump is lost.
-        clock = clock - jnp.where(fires, jnp.log(key.uniform(2 * count + 1)), 0)
+        # That time is spent in the next step, at the new state's rate, so no jump is lost and none is added.
+        spare = jnp.where(fires, -clock * move.h / jnp.where(fires, expected, 1), 0)
+        clock = jnp.where(fires, -jnp.log(key.uniform(2 * count + 1)), clock)
         change = jnp.where(jnp.isfinite(expected), jnp.where(fires, size, 0), jnp.nan)
-        return move.shifted(change), (clock, count + fires.astype(jnp.int32))
+        return move.shifted(change), (clock, count + fires.astype(jnp.int32), spare)

@@ -1,7 +1,9 @@
 """Interaction through the rate at which particles meet a wall."""
 
 import dataclasses
+from typing import Any
 
+import numpy as np
 from jaxtyping import Array
 
 from jaxmc._model.interactions.base import Cloud, Interaction, Operator, Setting, Singularity
@@ -31,5 +33,18 @@ class Flux(Interaction):
 
         return Operator(summarise, lambda flux, x: flux.mass, concentration=lambda flux, h: flux.mass * h)
 
+    def nudged(self, by: np.ndarray) -> Interaction:
+        return _Nudged(by.reshape(()))
+
     def on_line(self, line: Line, params: list[Array]) -> LineOperator:
         return LineOperator(lambda law: law.flux)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Nudged(Flux):
+    by: Any
+
+    leaves = ("by",)
+
+    def operator(self, setting: Setting) -> Operator:
+        return super().operator(setting)._replace(evaluate=lambda flux, x: flux.mass + self.by)

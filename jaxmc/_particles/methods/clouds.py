@@ -89,6 +89,7 @@ class Clouds:
             return TimeStep(step, t, h, jnp.zeros(0, float), disturbance)
         seed, depth = self.seed, self.sizes.depth + level
         unit = self.stepper.sampler.common(seed.common, seed.path, noises, depth, step)
+        unit = unit if disturbance is None else unit * (1 + disturbance.heat)
         now = TimeStep(step, t, h, jnp.sqrt(h) * unit, disturbance)
         if not (self.layout.jitter and self.equation.common_diffusion.reads("t")):  # type: ignore[union-attr]
             return now

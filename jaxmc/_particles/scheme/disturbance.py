@@ -1,5 +1,6 @@
 """A deliberate push to the particles of a run. The same run without it shows how the model responds."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
+from jaxmc._jax.keys import mix
 from jaxmc._jax.tracing.values import float_type
 from jaxmc._model.events.base import Event, Mark
 
@@ -31,7 +33,8 @@ class Disturbance(NamedTuple):
     """Each step that overlaps the times from `start` to `end` has its noise raised by the share `heat`, and
     is followed by x ← x + shift + stretch (x - anchor). Walls act after that.
 
-    With `hurry`, each jump that has any rate happens in the first of these steps.
+    With `hurry`, each picked particle makes one kind of jump in each of these steps, if that has any rate.
+    Common noise is raised for all.
 
     The last three are by component.
     """
@@ -52,16 +55,18 @@ class Disturbance(NamedTuple):
     def during(self, t: Array, h: Array) -> "Disturbance":
         """What it does in the step from t to t + h. Its times are rounded to the nearest step's start."""
         due = (self.start <= t + h / 2) & (self.end > t - h / 2)
-        sizes = {"heat": self.heat, "shift": self.shift, "stretch": self.stretch}
-        hurry = jnp.where(due & (self.start > t - h / 2), self.hurry, 0)
-        return self._replace(hurry=hurry, **jax.tree.map(lambda size: jnp.where(due, size, 0), sizes))
+        sizes = {"hurry": self.hurry, "heat": self.heat, "shift": self.shift, "stretch": self.stretch}
+        return self._replace(**jax.tree.map(lambda size: jnp.where(due, size, 0), sizes))
 
     def hurried(self, events: Sequence[Event], marks: list[Mark], number: UInt32[Array, ""]) -> list[Mark]:
-        sooner = [event.hurried(mark) for event, mark in zip(events, marks, strict=True)]
-        chosen = _is_picked(number) & (self.hurry > 0)
-        return jax.tree.map(
-            lambda new, old: old if new is old else jnp.where(chosen, new, old), sooner, marks
-        )  # type: ignore[no-any-return]
+        """Each picked particle keeps to one kind, since opposite kinds would cancel."""
+        kinds, hurried = [i for i, event in enumerate(events) if event.may_be_rare], list(marks)
+        for place, i in enumerate(kinds):
+            chosen = _is_picked(number) & (self.hurry > 0) & (mix(number) % np.uint32(len(kinds)) == place)
+            hurried[i] = jax.tree.map(
+                functools.partial(jnp.where, chosen), events[i].hurried(marks[i]), marks[i]
+            )
+        return hurried
 
     def heated(self, dw: Float[Array, "r n"], numbers: UInt32[Array, " n"]) -> Array:
         return dw * jnp.where(_is_picked(numbers), 1 + self.heat, 1)[None]

@@ -91,7 +91,7 @@ def test_a_late_change_of_a_coefficient_is_waited_for_or_dated():
 def test_a_jump_too_rare_to_happen_in_the_run_is_not_taken_for_impossible():
     jumps = jaxmc.Jumps(lambda t, x, m, p: jnp.select([x == 0, x == 1], [1.0, 1e-9], 0.0), 1.0)
     model = jaxmc.Model(drift=lambda t, x, m, p: 0.0, jumps=jumps, initial=0.0, horizon=math.inf)
-    doubted(model, "early jump")
+    doubted(model, "more jumps")
 
 
 @pytest.mark.slow

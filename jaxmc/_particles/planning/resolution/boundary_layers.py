@@ -3,6 +3,9 @@
 The law's density may be infinite there. Within one step of the edge, in its *boundary layer*, a scheme has
 about the right mass but does not know where it lies. Halving the step hardly changes that mass, so an
 observable that tells places in the layer apart converges with an order near 0, and the levels all agree.
+
+At a wall it is worse. A step that overshoots is pushed back or absorbed, where the equation's noise would
+have vanished, or its drift have grown, before that. The whole law then converges as slowly.
 """
 
 import functools
@@ -48,8 +51,11 @@ def _edge(variance: Callable[[Array], Array], width: Array) -> Array:
 
 def _doubt(
     step: Step, averages: bool, longest: Array, axis: Array, x: Array, m: list[Array]
-) -> Float[Array, " entries"]:
-    """How much the observable varies across the layer that x is in, along one component; or 0 in none."""
+) -> Float[Array, " entries+1"]:
+    """How much the observable varies across the layer that x is in, along one component; or 0 in none.
+
+    One more entry is 1 if a wall acts there in a way that the step does not resolve.
+    """
     equation = step.equation
     walls = [one for one in equation.events if isinstance(one, Boundary)]
 
@@ -75,6 +81,13 @@ def _doubt(
     on_wall = bool(walls) & (jnp.sum(axis * (at(edge + width) - at(edge - width))) < 1.5 * width)
     stops = jnp.isinf(sum((wall.stopping_rate(move) for wall in walls), jnp.zeros((), float)))
     inside = (variance(edge) < policy.VANISHED * noise) & (driven_back | on_wall) & ~stops
+    # The drift at a wall that has stopped x would have thrown it out of the layer, and is far weaker there.
+    own = step.move(x, m)
+    throw = step.h * jnp.sum(axis * own.drift(x))
+    further = step.h * jnp.sum(axis * own.drift(at(jnp.sign(throw) * width)))
+    stopped = jnp.isinf(sum((wall.stopping_rate(own) for wall in walls), jnp.zeros((), float)))
+    repelled = stopped & (jnp.abs(throw) > jnp.maximum(width, policy.UNLIKE * jnp.abs(further))) & (width > 0)
+    at_wall = ((inside & on_wall) | repelled).astype(float)
 
     offsets = (width * halvings[:, None] * sides[None]).reshape(-1)
     values = jax.vmap(observed)(jnp.append(edge + offsets, edge))
@@ -83,15 +96,15 @@ def _doubt(
     )
     if not averages:
         # A distribution function is the mean of an indicator at every place.
-        return (inside & (whole > 0)).astype(float)
+        return jnp.append((inside & (whole > 0)).astype(float), at_wall)
     # A continuous observable counts if a sixteenth of the layer holds half of its change, as for x^¼.
     sharp = equation.observable.jumps("x") | (2 * innermost >= whole)
-    return jnp.where(inside & sharp, whole, 0)
+    return jnp.append(jnp.where(inside & sharp, whole, 0), at_wall)
 
 
 def _mean_doubt(
     averages: bool, equation: Equation, sample: Sample, t: Array, h: Array
-) -> Float[Array, " entries"]:
+) -> Float[Array, " entries+1"]:
     traits, shares = equation.traits, sample.masses / sample.masses.sum()
     own, common = jnp.zeros(traits.noises, float), jnp.zeros(traits.common_noises, float)
     step = Step(equation, lambda _: [], t, h, own, common, own, tamed=False)
@@ -110,10 +123,11 @@ def observable_sees_layer(now: Assessment, pilots: Pilots) -> Finding | None:
     runs, design, problem = now.runs, now.design, now.runs.problem
     equation, finest = problem.equation, design.hierarchy[0]
     noises = (equation.diffusion, equation.common_diffusion)
-    if problem.probe.is_idle or not any(one is not None and one.rough("x") for one in noises):
-        return None
-    if problem.probe.averages and equation.observable.is_polynomial:
-        # It changes across a layer by no more than the layer's width, which falls with the step.
+    rough = any(one is not None and one.rough("x") for one in noises)
+    walled = any(isinstance(one, Boundary) and one.guards() for one in equation.events)
+    # A polynomial changes across a layer by no more than the layer's width, which falls with the step.
+    seen = rough and not (problem.probe.averages and equation.observable.is_polynomial)
+    if problem.probe.is_idle or not (seen or (walled and (rough or not equation.drift.is_polynomial))):
         return None
     final, t = runs.tallies[finest].final, np.asarray(design.horizon, float_type())
     measure = functools.partial(_mean_doubt, averages := problem.probe.averages)
@@ -121,7 +135,7 @@ def observable_sees_layer(now: Assessment, pilots: Pilots) -> Finding | None:
 
     def doubt(samples: list[Sample], steps: float) -> float:
         mean = np.mean([program(one, t, np.asarray(t / steps, t.dtype)) for one in samples], 0)
-        return float(runs.relative(final.in_answer(mean)).max())
+        return float((runs.relative(final.in_answer(mean[:-1])) + mean[-1] * runs.sensitivity).max())
 
     samples = [final.sample]
     # A far wider layer tells whether there is one at all. If so, a small mass in it takes more particles.
@@ -132,7 +146,7 @@ def observable_sees_layer(now: Assessment, pilots: Pilots) -> Finding | None:
     if doubt(samples, design.steps) <= 1:
         return None
     symptom = (
-        "the noise vanishes at an edge where particles gather, and the observable changes within one step of "
-        f"it, even with {design.steps} steps"
+        "particles gather at an edge where the noise vanishes or the drift is singular, and the answer "
+        f"depends on what happens within one step of it, even with {design.steps} steps"
     )
     return Finding(symptom, design.with_more_steps() if design.steps < policy.WATCHED_STEPS else None)

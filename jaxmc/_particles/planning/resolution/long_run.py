@@ -189,7 +189,9 @@ def state_is_unsettled(runs: Runs, pilots: Pilots) -> Finding | None:
 
 def _has_additive_noise(runs: Runs) -> bool:
     """Such noise takes a particle anywhere in the end. Noise that reads the state may vanish on the way."""
-    return bool(runs.problem.equation.traits.noises) and not noise_reads_state(runs.problem.equation)
+    equation = runs.problem.equation
+    own = equation.diffusion is not None and not noise_reads_state(equation)
+    return own or (equation.common_diffusion is not None and not equation.common_diffusion.reads("x"))
 
 
 @_in_the_long_run
@@ -216,13 +218,14 @@ def particles_stay_trapped(runs: Runs, pilots: Pilots) -> Finding | None:
         if (gaps := twins.gaps(runs, twins.shaking(runs, halvings, heat), 4, halvings)) is None:
             return None
         answer, state = (~_is_small(one) if halvings else (one.size > 0) & ~_fades(one) for one in gaps)
-        if not (
-            (answer & (gaps[0].size > policy.FELT * runs.allowed[-1])).any()
-            and state[count : 2 * count].any()
-        ):
+        # A few particles that stay away widen the law. Under common noise a whole system can stay away.
+        elsewhere = state[0 if runs.problem.randomness.is_random else count : 2 * count].any()
+        felt = policy.FELT * runs.allowed[-1]
+        scattered = runs.problem.randomness.is_random and (gaps[0].scatter > felt).any()
+        if not (scattered or (elsewhere and (answer & (gaps[0].size > felt)).any())):
             return None
     return Finding(
-        "particles that are given stronger noise or an early jump have not come back by t = "
+        "particles that are given stronger noise or more jumps for a while have not come back by t = "
         f"{runs.design.horizon:.3g}, so escapes too rare to see would change the answer",
         lengthened(runs.design, pilots, 2),
     )

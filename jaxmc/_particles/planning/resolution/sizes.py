@@ -8,7 +8,7 @@ from jaxmc._jax.tracing.function import functions_in
 from jaxmc._jax.tracing.values import float_type
 from jaxmc._particles.accuracy.assessment import Assessment, jobs_of
 from jaxmc._particles.accuracy.companions import cheap_level
-from jaxmc._particles.design import Design, power_of_two
+from jaxmc._particles.design import Design, Job, power_of_two
 from jaxmc._particles.methods.cost import counted_cost
 from jaxmc._particles.planning.forecast import most_particles
 from jaxmc._particles.planning.pilots import Pilots
@@ -103,6 +103,31 @@ def _unseen_terms(now: Assessment) -> list[np.ndarray]:
     return found
 
 
+def _response(now: Assessment, nudges: list[np.ndarray]) -> float:
+    """The change in the answer, in tolerances, if these are added to m.
+
+    Nothing has grown in the runs so far, so their steps may be too long for a growth. They are shortened
+    for as long as that doubles the response.
+    """
+    problem, level = now.runs.problem, cheap_level(now.design)
+
+    def held(share: float, job: Job) -> np.ndarray:
+        pairs = zip(problem.equation.interactions, nudges, strict=True)
+        nudged = tuple(one.nudged(in_working_precision(share * by)) if by.any() else one for one, by in pairs)
+        executor = Executor(
+            dataclasses.replace(problem, equation=problem.equation.replace(interactions=nudged))
+        )
+        executor.run([job], policy.FEWEST_REPLICATES, lambda _: True)
+        return executor.tallies[job].held().mean(1)
+
+    before = -1.0
+    while True:
+        response = float((np.abs(held(1, level) - held(0, level)) / now.runs.allowed).max())
+        if not 2 * before < response <= policy.ACCEPTED or level.plan.steps >= policy.PATIENT_STEPS:
+            return response
+        before, level = response, level.varied(steps=4 * level.plan.steps)
+
+
 def unseen_event_feeds_back(now: Assessment, pilots: Pilots) -> Finding | None:
     """No particle has met an event that m counts, and the answer would change if one had.
 
@@ -110,23 +135,26 @@ def unseen_event_feeds_back(now: Assessment, pilots: Pilots) -> Finding | None:
     """
     problem, design, equation = now.runs.problem, now.design, now.runs.problem.equation
     averaged = functions_in([one.integrand for one in equation.interactions if not one.pointwise])
-    # The sampler and the survey see to rare starts and first jumps. Noise can bring an event about later.
-    noisy = equation.diffusion is not None or any(one.reads("key") for one in functions_in(equation.events))
-    if "events" in pilots.seen or not (noisy and _feeds_back(now) and any(f.rough("y") for f in averaged)):
+    # The sampler and the survey see to rare starts. Noise or a later jump can bring an event about too.
+    random = equation.diffusion is not None or equation.events
+    peaks = zip(equation.interactions, now.runs.tallies[design.hierarchy[0]].peaks, strict=True)
+    quiet = [one.needs_losses and peak[0] * design.steps < policy.RARE for one, peak in peaks]
+    counts = any(quiet) or any(f.rough("y") for f in averaged)
+    if "events" in pilots.seen or not (random and counts and _feeds_back(now)):
         return None
     chance, terms = 2 * policy.MISSED_EVENT / (design.large * design.replicates), _unseen_terms(now)
-    if any(term.any() for term in terms):
-        pairs = zip(equation.interactions, terms, strict=True)
-        nudged = tuple(one.nudged(in_working_precision(chance * term)) for one, term in pairs)
-        executor = Executor(dataclasses.replace(problem, equation=equation.replace(interactions=nudged)))
-        executor.run([level := cheap_level(design)], policy.FEWEST_REPLICATES, lambda _: True)
-        held = problem.question.held(now.runs.tallies[level].first_paths.swapaxes(0, 1))
-        response = np.abs((executor.tallies[level].held() - held).mean(1)) / now.runs.allowed
-        if not (response <= policy.ACCEPTED).all():
-            symptom = (
-                f"no particle met an event that m counts, and a chance of {chance:.1g} would move the answer"
-            )
-            return Finding(symptom, _if_affordable(now, _growth(now) * design.large))
+    # A flux counts each event as a rate.
+    terms = [
+        np.full(1, 1 / design.horizon) if rare else term for rare, term in zip(quiet, terms, strict=True)
+    ]
+    if (
+        any(term.any() for term in terms)
+        and not _response(now, [chance * term for term in terms]) <= policy.ACCEPTED
+    ):
+        symptom = (
+            f"hardly a particle met an event that m counts, and a chance of {chance:.1g} moves the answer"
+        )
+        return Finding(symptom, _if_affordable(now, _growth(now) * design.large))
     pilots.seen["events"] = True
     return None
 
