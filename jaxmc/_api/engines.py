@@ -9,6 +9,8 @@ from jaxmc._problem.engine import Engine, choose
 from jaxmc._problem.options import DENSITY_METHOD, Options
 from jaxmc._problem.problem import Problem, refuse_traced
 
+ENGINES: tuple[type[Engine], ...] = (ParticleEngine, DensityEngine)
+
 
 def precision_for(options: Options) -> contextlib.AbstractContextManager[object]:
     """The precision to trace and solve in. A density needs float64, and the model's numbers unrounded."""
@@ -16,7 +18,7 @@ def precision_for(options: Options) -> contextlib.AbstractContextManager[object]
 
 
 def engine_for(problem: Problem, options: Options, key: object, devices: object) -> Engine:
-    """The engine that is to answer. The density engine does so only when it is named."""
+    """The engine that is to answer."""
     refuse_traced(key)
-    kinds = [DensityEngine] if options.method == DENSITY_METHOD else [ParticleEngine]
+    kinds = [kind for kind in ENGINES if options.method in kind.methods]
     return choose([kind(options, key, devices) for kind in kinds], problem)

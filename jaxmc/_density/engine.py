@@ -71,6 +71,8 @@ class DensityEngine(Engine):
     _finest: Mesh
     """Of the last solve, on which its history is recorded."""
 
+    methods = (DENSITY_METHOD,)
+
     def __init__(self, options: Options, key: object, devices: object) -> None:
         """The key is checked as particles would check it, but neither it nor the devices are used."""
         key_data_of(key)

@@ -17,7 +17,7 @@ from jaxmc._problem.budget import Budget
 from jaxmc._problem.engine import Engine, FinalLaw, History, Report, Sketch
 from jaxmc._problem.estimate import Diagnostics, Estimate
 from jaxmc._problem.options import Options
-from jaxmc._problem.plan import Plan, hierarchy_of
+from jaxmc._problem.plan import METHODS, Plan, hierarchy_of
 from jaxmc._problem.problem import Problem
 from jaxmc._problem.questions import Paths
 from jaxmc._problem.richardson import extrapolated
@@ -28,6 +28,8 @@ _SURROGATE_SHARE, _SURROGATE_PARTICLES, _SURROGATE_REPLICATES = 8, 1024, 12
 
 class ParticleEngine(Engine):
     """Monte Carlo: the classical particle system, the Picard iterations and their multilevel forms."""
+
+    methods = ("auto", *METHODS)
 
     def __init__(self, options: Options, key: object, devices: object) -> None:
         self._options, self._key_data = options, np.asarray(key_data_of(key))

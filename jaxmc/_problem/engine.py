@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -50,6 +50,9 @@ class History(Protocol):
 
 class Engine(abc.ABC):
     """A family of numerical methods, with the caller's options, key and devices."""
+
+    methods: ClassVar[tuple[str, ...]]
+    """The values of `method` under which it is a candidate."""
 
     @abc.abstractmethod
     def __init__(self, options: Options, key: object, devices: object) -> None: ...

@@ -13,6 +13,7 @@ from jaxmc._problem.estimate import Diagnostics, Estimate, Iterations, Levels
 class Constant(Engine):
     """Answers 7 ± 0.001 at no cost, unless the model has jumps."""
 
+    methods = ("auto",)
     law = sketch = history = surrogate = None
 
     def __init__(self, options, key, devices):

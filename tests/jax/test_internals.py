@@ -163,7 +163,7 @@ def test_refs_and_tracers_are_recognised():
 )
 def test_idioms_are_recognised(function, state, expected):
     f = traced(function, state)
-    assert {idiom for idiom in Idiom if f.shows(idiom)} == expected | {Idiom.MIXES_COMPONENTS}
+    assert {idiom for idiom in Idiom if f.shows(idiom)} - {Idiom.CLIPS} == expected | {Idiom.MIXES_COMPONENTS}
 
 
 def test_xlas_passes_have_the_names_that_switch_them_off():

@@ -134,7 +134,7 @@ def test_a_thin_barrier_is_not_stepped_over_with_confidence():
 def test_common_noise_that_flickers_moves_all_particles_alike():
     model = dosed(1.0, drift=zero, diffusion=None, common_diffusion=lambda t, x, m, p: 1 + jnp.sin(1000 * t))
     plan = jaxmc.Plan("particles", steps=4, particles=256, jitter=True)
-    mean, square = jaxmc.simulate(model, lambda x: jnp.array([x, x**2]), plan, 0).value
+    mean, square = jaxmc.simulate(model, lambda x: jnp.array([x, x**2]), plan, 0).value.tolist()
     assert square == pytest.approx(mean**2, rel=1e-4)
 
 

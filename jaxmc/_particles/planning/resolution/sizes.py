@@ -133,7 +133,7 @@ def unseen_event_feeds_back(now: Assessment, pilots: Pilots) -> Finding | None:
 
     An event that n particles miss may have the probability 3/n. A level runs again with that much of it in m.
     """
-    problem, design, equation = now.runs.problem, now.design, now.runs.problem.equation
+    design, equation = now.design, now.runs.problem.equation
     averaged = functions_in([one.integrand for one in equation.interactions if not one.pointwise])
     # The sampler and the survey see to rare starts. Noise or a later jump can bring an event about too.
     random = equation.diffusion is not None or equation.events
