@@ -1,6 +1,7 @@
 """The mean field of a solved model, and single paths that move under it."""
 
 import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,8 @@ from jaxmc._jax.keys import KeyData, as_key, key_data_of, related
 from jaxmc._model.equation import Equation
 from jaxmc._model.events.base import Mark, Move, ParticleKey
 
-_FEWEST_STEPS, _MOST_STEPS = 512, 2048
+_STEPS = 1024
+"""About as many steps are kept, or up to twice as many."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,11 +28,13 @@ class MeshHistory:
 
     @classmethod
     def of(cls, runner: Runner, mesh: Mesh) -> "MeshHistory":
-        while mesh.steps < _FEWEST_STEPS:
-            mesh = mesh.refined(0, 1)
-        return cls(
-            runner, runner.run(mesh, np.gcd(mesh.steps, 2 ** (mesh.steps // _MOST_STEPS).bit_length()))
-        )
+        """Even steps are added to a mesh of few, since a path needs short ones even where the law rests."""
+        if mesh.steps < _STEPS:
+            mesh = dataclasses.replace(
+                mesh, times=np.union1d(mesh.times, np.linspace(0, mesh.times[-1], _STEPS + 1))
+            )
+        stride = math.gcd(mesh.steps, 2 ** (mesh.steps // (2 * _STEPS)).bit_length())
+        return cls(runner, runner.run(mesh, stride))
 
     def mean_field(self, times: np.ndarray, states: np.ndarray) -> list[np.ndarray]:
         run, pointwise, x = self.run, self.runner.pointwise, self.run.mesh.wrapped(states.reshape(-1))
