@@ -112,14 +112,16 @@ class DensityEngine(Engine):
         places = law.Pieces.of(survey.runner, survey.run, row).places(_LAW_PLACES)
         read = functools.partial(law.reading, survey.runner, places, row)
         # The rest of the tolerance is for the curve between the places.
-        hierarchy = Hierarchy(survey, read, lambda values: np.full_like(values, policy.ACCEPTED * tol))
+        hierarchy = Hierarchy(
+            survey, read, lambda values: np.full_like(values, policy.ACCEPTED * tol), jointly=True
+        )
         verdict, shortfall = hierarchy.refine(budget, report)
         found = estimate_of(problem, hierarchy.runs[-1].mesh.times[-1:], hierarchy, verdict, shortfall)
         curve = Curve(places, found.path[0], min(float(verdict.error.max()), tol))
         roughness, where = curve.roughness()
         error = float(found.path_error.max()) + roughness + curve.outside
-        if error > tol and not shortfall:
-            shortfall = f"the law is too steep near {where:.4g} for a curve through {len(places)} places"
+        steep = f"the law is too steep near {where:.4g} for a curve through {len(places)} places"
+        shortfall = (shortfall or steep) if error > tol else ""
         return FinalLaw(curve, error, dataclasses.replace(found, shortfall=shortfall))
 
     def sketch(self, problem: Problem, plan: Plan, horizon: float) -> Sketch:

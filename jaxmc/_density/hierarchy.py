@@ -56,9 +56,14 @@ class Hierarchy:
     """Runs on a mesh and on its halvings. From one level to the next, both cells and steps are halved."""
 
     def __init__(
-        self, survey: Survey, read: Callable[[Run], Reading], allow: Callable[[np.ndarray], np.ndarray]
+        self,
+        survey: Survey,
+        read: Callable[[Run], Reading],
+        allow: Callable[[np.ndarray], np.ndarray],
+        jointly: bool = False,
     ) -> None:
-        """`allow` gives the error that is allowed in the last rows of some values."""
+        """`allow` gives the error that is allowed in the last rows of some values. See `romberg.best` too."""
+        self._jointly = jointly
         self.runner, self.survey, self._read, self._allow = survey.runner, survey, read, allow
         self.levels = [(level, level) for level in range(policy.FEWEST_LEVELS)]
         """How often the cells and the steps are halved on each level."""
@@ -84,7 +89,7 @@ class Hierarchy:
         Where a drift swamps the noise, a mesh puts a diffusion of first order in the place of that noise. To
         extrapolate it away would remove the noise too, so first order is for models that have none.
         """
-        return romberg.best(self.values, 1 if self.runner.equation.diffusion is None else 2)
+        return romberg.best(self.values, 1 if self.runner.equation.diffusion is None else 2, self._jointly)
 
     def refine(self, budget: Budget, report: Report) -> tuple[Verdict, str]:
         """The verdict once it meets the tolerance; or else the last, and why there is no better."""
@@ -147,7 +152,8 @@ class Hierarchy:
         """What the present levels give."""
         column, reading = self.values, self._at(self.levels[-1])[1]
         values, error = self.extrapolated()
-        error = np.where(romberg.diverges(column, 1e3 * reading.bounds["rounding"]), np.inf, error)
+        if not self._jointly:
+            error = np.where(romberg.diverges(column, 1e3 * reading.bounds["rounding"]), np.inf, error)
         # One more run, with the cells of the second finest and the steps of the third, tells the two apart.
         between = self._at((self.levels[-2][0], self.levels[-3][1]))[1].values
         parts = np.abs([column[-2] - between, between - column[-3]]) + 1e-100
