@@ -188,3 +188,9 @@ def test_cache_entries_that_were_cut_short_are_removed(tmp_path):
     (tmp_path / "whole-cache").write_bytes(whole[:-1])
     internals.remove_damaged_entries(tmp_path)
     assert not list(tmp_path.glob("*-cache"))
+
+
+@pytest.mark.parametrize("function", [jnp.abs, lambda x: jnp.clip(x, 0), lambda x: jnp.where(x > 0, x, 0)])
+def test_a_clip_is_recognised(function):
+    assert traced(function, ()).shows(Idiom.CLIPS)
+    assert not traced(jnp.sqrt, ()).shows(Idiom.CLIPS)
