@@ -41,7 +41,7 @@ def test_an_installed_copy_solves(route, tmp_path, pytestconfig):
         pytest.skip("needs git")
     subprocess.run([*PIP, "install", *OFFLINE, "--no-compile", "--target", site, package], check=True)
     assert (site / "jaxmc" / "py.typed").exists()
-    assert "Kuo" in (site / "jaxmc" / "_scheme" / "sobol_directions.LICENSE").read_text()
+    assert "Kuo" in (site / "jaxmc" / "_particles" / "scheme" / "sobol_directions.LICENSE").read_text()
     assert list(site.glob("*/jaxmc*"))
     command = [sys.executable, "-c", SCRIPT, "solve", "kuramoto", "--json"]
     environment = os.environ | {"PYTHONPATH": str(site)}

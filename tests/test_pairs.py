@@ -301,7 +301,7 @@ def test_the_error_covers_touches_that_common_noise_makes_together():
     """All are lost or none is, so the share equals its square. Steps leave a bias of order ½ in that."""
     model = brownian(common_diffusion=1.0, boundary=Absorb(0.0), initial=1.0)
     question = {"observable": lambda x: x <= 0, "statistic": lambda lost: lost - lost**2}
-    assert AssumedOrder.of(freeze(model, **question)).most == math.sqrt(2)
+    assert AssumedOrder.of(freeze(model, **question)).limit == math.sqrt(2)
     assert_true(jaxmc.solve(model, **question, tol=0.01, key=0), 0.0)
 
 

@@ -216,6 +216,7 @@ class Idiom(enum.Enum):
     LOGICAL_NOT = enum.auto()
     CALLBACK_WITHOUT_VMAP = enum.auto()
     CLIPS = enum.auto()
+    EXPONENTIAL = enum.auto()
 
 
 def idioms(equations: Sequence[JaxprEqn]) -> set[Idiom]:
@@ -241,6 +242,7 @@ def idioms(equations: Sequence[JaxprEqn]) -> set[Idiom]:
         Idiom.MIXES_COMPONENTS: _MIXING.intersection(names),
         Idiom.LOGICAL_NOT: "not" in names,
         Idiom.CALLBACK_WITHOUT_VMAP: any(one.params.get("vmap_method", "") is None for one in equations),
+        Idiom.EXPONENTIAL: _names("exp exp2 expm1 sinh cosh").intersection(names),
         Idiom.CLIPS: _names("max abs clamp select_n").intersection(names),
     }
     return {idiom for idiom, is_seen in seen.items() if is_seen}

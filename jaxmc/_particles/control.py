@@ -9,7 +9,7 @@ import logging
 
 import numpy as np
 
-from jaxmc._errors import ModelError
+from jaxmc._errors import ModelError, SolveError
 from jaxmc._jax.tracing.values import float_type
 from jaxmc._particles.accuracy.assessment import Assessment, assess, jobs_of
 from jaxmc._particles.accuracy.biases import Exhausted, Unsettled
@@ -78,7 +78,12 @@ class Solver:
         """What to run next, or None if these runs meet the tolerance."""
         if not all(tally.finite for tally in runs.tallies.values()):
             stage = stabilised(runs, self._pilots, self._options)
-            if self._best and (obstacle := self._limit_on(stage.design)):
+            if obstacle := self._limit_on(stage.design, 0.0 if self._best else policy.LEAST_WORK):
+                if self._best is None:
+                    raise SolveError(
+                        f"There is no estimate yet: {stage.reason}, and {obstacle}. Allow more, or check "
+                        "how fast the coefficients grow and whether they leave their domain."
+                    )
                 raise Exhausted(obstacle)
             return stage
         choices = assess(runs, None if runs.design.extrapolate else 0)

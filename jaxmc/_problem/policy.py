@@ -29,6 +29,8 @@ STOPPING_ALLOWANCE = 2.4
 estimates that are too low. This is twice the 1.2/n by which Student's 97.5% point exceeds the normal one."""
 MISSED_EVENT = 1.5
 """An event that n samples all miss can have probability 3/n, at 95% confidence. That is twice this error."""
+FLAT = 1e-3
+"""A bounded function is flat on a sample if most of that spans less than this share of its range (trial)."""
 FEWEST_EFFECTIVE = 100
 """With a smaller effective sample, a skewed mean is too low just when its standard error is (trial)."""
 ROUNDINGS = 2.0

@@ -194,3 +194,8 @@ def test_cache_entries_that_were_cut_short_are_removed(tmp_path):
 def test_a_clip_is_recognised(function):
     assert traced(function, ()).shows(Idiom.CLIPS)
     assert not traced(jnp.sqrt, ()).shows(Idiom.CLIPS)
+
+
+@pytest.mark.parametrize("function", [jnp.exp, jnp.exp2, jnp.expm1, jnp.sinh, jnp.cosh])
+def test_an_exponential_is_recognised(function):
+    assert traced(function, ()).shows(Idiom.EXPONENTIAL)

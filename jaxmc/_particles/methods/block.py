@@ -185,7 +185,7 @@ class Stepper:
     def start(self, block: Block, bridge: Bridge) -> tuple[Particles, Bridge]:
         states, clocks, masses = self.weighted(block)
         particles = self.begun(states, clocks)
-        if self.sampler.favours_rare and self.equation.events:
+        if self.sampler.favours_rare and any(event.may_be_rare for event in self.equation.events):
             marks, importance = jax.vmap(self._hastened, -1, -1)(particles.marks)
             particles, masses = particles._replace(marks=marks), masses * importance
         if self.equation.traits.noises:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxmc._jax.tracing.values import float_type
 from jaxmc._model.equation import Equation
 from jaxmc._particles.methods.outcome import Sample
+from jaxmc._problem import policy
 
 _STRETCHES = (1.0, 3.0, 8.0, 64.0, 4096.0)
 _NUDGE = 2.0**-10
@@ -45,15 +46,23 @@ def look(equation: Equation, sample: Sample, t: Array) -> Looks:
     return Looks(sample, values, jnp.abs(moved - equation.statistic(mean)[:, None]) / size[None], alone)
 
 
-def _jump(copies: Float[np.ndarray, "copies n entries"], rough: bool) -> np.ndarray:
-    """For entries that many particles share, the largest change in the nearest copy that shows one."""
+def _jump(copies: Float[np.ndarray, "copies n entries"], rough: bool, reach: int) -> np.ndarray:
+    """For entries that many particles share, the largest change in the nearest copy that shows one.
+
+    A smoothed step counts too: a bounded function that is all but flat on the sample, and has made most of
+    its change by the copy numbered `reach`.
+    """
     changes = np.abs(copies[: len(_STRETCHES)] - copies[0, :1])
+    changes, finite = np.where(np.isfinite(changes), changes, 0).max(1), np.isfinite(changes).all((0, 1))
     # A test that none of the copies passes may still be a narrow window, so it counts as an indicator.
     jump = np.full(copies.shape[2], float(rough))
-    for seen in np.where(np.isfinite(changes), changes, 0).max(1)[::-1]:
+    for seen in changes[::-1]:
         jump = np.where(seen > 0, seen, jump)
-    ordered = np.sort(copies[0], 0)
-    return np.where((ordered[1:] == ordered[:-1]).mean(0) > 0.25, jump, 0)
+    ordered, height = np.sort(copies[0], 0), changes.max(0)
+    tied = (ordered[1:] == ordered[:-1]).mean(0) > 0.25
+    flat = np.ptp(ordered[len(ordered) // 8 : -(len(ordered) // 8) or None], axis=0) < policy.FLAT * height
+    smoothed = flat & finite & (2 * changes[reach] >= height)
+    return np.where(smoothed, height, np.where(tied, jump, 0))
 
 
 class FinalCloud(NamedTuple):
@@ -87,7 +96,7 @@ class FinalStates:
     def jump(self) -> np.ndarray:
         """For an entry that is flat in places, what one particle that lands elsewhere could add to it."""
         moves = bool((self.states != self.states[:1]).any() or self._equation.events)
-        return _jump(self._copies, moves and self._equation.observable.jumps("x"))
+        return _jump(self._copies, moves and self._equation.observable.jumps("x"), 2)
 
     @property
     def answer_jump(self) -> np.ndarray:
@@ -99,7 +108,7 @@ class FinalStates:
         alone = np.asarray(looks.values if looks.alone is None else looks.alone)
         alone = alone.swapaxes(1, 2)[:, looks.sample.masses > 0]
         kinked = equation.statistic is not None and equation.statistic.rough("mean")
-        return _jump(alone.astype(float), kinked or equation.observable.rough("x", "m"))
+        return _jump(alone.astype(float), kinked or equation.observable.rough("x", "m"), 3)
 
     def rounding(self, roundings: int) -> np.ndarray:
         """The error from rounding the observable, and from rounding the state this many times.

@@ -27,6 +27,7 @@ CHECKS: tuple[Check, ...] = (
     meshes.grid_is_blind,
     sizes.start_is_rare,
     sizes.unseen_event_feeds_back,
+    sizes.few_carry_m,
     sizes.systems_scatter,
     tails.few_carry_the_mean,
     boundary_layers.observable_sees_layer,

@@ -87,7 +87,7 @@ def _doubt(
     further = step.h * jnp.sum(axis * own.drift(at(jnp.sign(throw) * width)))
     stopped = jnp.isinf(sum((wall.stopping_rate(own) for wall in walls), jnp.zeros((), float)))
     repelled = stopped & (jnp.abs(throw) > jnp.maximum(width, policy.UNLIKE * jnp.abs(further))) & (width > 0)
-    at_wall = ((inside & on_wall) | repelled).astype(float)
+    at_wall = ((inside & on_wall & any(not wall.loses for wall in walls)) | repelled).astype(float)
 
     offsets = (width * halvings[:, None] * sides[None]).reshape(-1)
     values = jax.vmap(observed)(jnp.append(edge + offsets, edge))

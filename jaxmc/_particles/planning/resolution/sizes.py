@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from jaxmc._jax.internals import Idiom
 from jaxmc._jax.tracing.function import functions_in
 from jaxmc._jax.tracing.values import float_type
 from jaxmc._particles.accuracy.assessment import Assessment, jobs_of
@@ -157,6 +158,37 @@ def unseen_event_feeds_back(now: Assessment, pilots: Pilots) -> Finding | None:
         return Finding(symptom, _if_affordable(now, _growth(now) * design.large))
     pilots.seen["events"] = True
     return None
+
+
+def few_carry_m(now: Assessment, pilots: Pilots) -> Finding | None:
+    """A few particles of each system carry an exponential moment, whose bias then falls far slower than 1/N.
+
+    Their effective number is (Σ|c|)² / Σc², for the departures c of the function from its median.
+    """
+    problem, design = now.runs.problem, now.design
+    steep = [
+        not one.pointwise and one.integrand is not None and one.integrand.shows(Idiom.EXPONENTIAL)
+        for one in problem.equation.interactions
+    ]
+    if not any(steep) or not _feeds_back(now):
+        return None
+    clouds = now.runs.tallies[design.hierarchy[0]].clouds
+    states, masses = (
+        np.concatenate([one.states for one in clouds]),
+        np.concatenate([one.masses for one in clouds]),
+    )
+    values = np.hstack(
+        [one for one, counts in zip(averaged_at(problem, states), steep, strict=True) if counts]
+    )
+    centre = np.median(values, 0)
+    parts = np.abs(values - centre) * masses[:, None]
+    # Departures that are small beside the mean itself do not carry it.
+    effective = np.square(parts.sum(0) + np.abs(centre) * masses.sum()) / np.square(parts).sum(0)
+    fewest = float(np.nan_to_num(effective, nan=np.inf).min())
+    if fewest >= policy.FEWEST_OF_A_PART and fewest * design.base / len(masses) >= policy.FEWEST_EFFECTIVE:
+        return None
+    symptom = f"very few of a system's {design.base} particles carry an exponential moment in m"
+    return Finding(symptom, _if_affordable(now, _growth(now) * design.base))
 
 
 def _scatter(clouds: list[FinalCloud]) -> np.ndarray:
