@@ -253,6 +253,5 @@ CASES = {
     "heavy tails": heavy_tails,
     "shared noise and a random rate": shared_noise_and_a_random_rate,
     "fast forcing": fast_forcing,
-    "half order": half_order,
     "rare event": lambda: rare_event(3e-5),
 }

@@ -28,8 +28,13 @@ def test_plain_steps_that_blow_up_are_tamed_unless_that_is_forbidden():
     assert_true(plain, case.truth)
 
 
-def test_a_slow_order_is_not_extrapolated():
-    assert solve(hard_models.half_order()).plan.extrapolation == 0
+@pytest.mark.slow
+def test_a_singular_start_gets_graded_steps():
+    """Even steps would have order ½."""
+    solution = solve(case := hard_models.half_order())
+    assert_true(solution, case.truth)
+    lengths = np.diff(solution.plan.knots)
+    assert lengths[0] < lengths.mean() / 100
 
 
 def test_an_event_that_no_particle_saw_has_an_error():
