@@ -165,9 +165,10 @@ MOST_OF_DETAIL = 0.75
 
 # Walls, and edges at which the noise vanishes
 
-STEP_AT_WALLS = 0.25
+STEP_AT_WALLS = 0.125
 """The finest step is at most this share of the time to cross between walls, or to be absorbed from the start.
-So the coarsest of `FEWEST_LEVELS` is no longer than that time, and the levels differ by what they miss."""
+The bias from crossing falls faster than any power of the step, and is small from a quarter on. Extrapolation
+takes in the next level's too, whose steps are twice as long."""
 CROSSING_QUANTILE, STOPPING_QUANTILE = 0.98, 0.75
 """Of those rates, over a pilot's particles. The first leaves out the last two survivors of 128. The second
 leaves out the edge of an initial law that reaches up to a wall, where the rate has no bound (trial)."""

@@ -59,11 +59,20 @@ def _less_biased(now: Assessment, tol: float) -> Stage:
 
     alone = [bias for bias in chosen if bias.precedence * excess[bias] >= largest]
     chosen = alone[:1] or [bias for bias in chosen[::-1] if not bias.precedence]
-    for bias in chosen:
-        design = bias.refined(problem, design)
+    stuck = []
+    for bias in list(chosen):
+        try:
+            design = bias.refined(problem, design)
+        except Exhausted as reason:
+            stuck.append(reason)
+            chosen.remove(bias)
+            continue
         if excess[bias] > bias.gain(now.runs):
             with contextlib.suppress(Exhausted):
                 design = bias.refined(problem, design)
+    # One bias that can fall no further is no reason to leave a larger one as it is.
+    if stuck and max((excess[bias] for bias in chosen), default=0) < largest:
+        raise stuck[0]
     return Stage(design, " and ".join(f"the {one.name} bias is {sizes[one]:.2g} of tol" for one in chosen))
 
 

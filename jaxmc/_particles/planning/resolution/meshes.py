@@ -97,8 +97,14 @@ def _width_needed(interaction: Interaction, samples: list[Sampled], setting: Set
     visible, hidden = details[0].mean(0), details[1:].mean(1)
     sure = hidden - policy.SURELY * Measured.of(details[1:]).noise
     unseen = (sure > np.maximum(visible, policy.UNSEEN_DETAIL)).any(0)
-    if not unseen.any() or interaction.ignores_detail(setting):
+    # With much structure at the scale of the coarser mesh's cells, the two meshes can agree by chance.
+    coarse = (visible - policy.SURELY * Measured.of(details[0]).noise > policy.UNRESOLVED).any()
+    assert setting.grid is not None
+    coarse = coarse and setting.grid.resolution + 1 < len(interaction.grid_cells(setting.state))
+    if not (unseen.any() or coarse) or interaction.ignores_detail(setting):
         return 1.0
+    if not unseen.any():
+        return 0.5
     return float(WIDTHS[2:][(hidden >= policy.MOST_OF_DETAIL * hidden.max(0)).argmax(0)[unseen].max()])
 
 
