@@ -1,4 +1,4 @@
-"""An expectation, to a tolerance."""
+"""`solve`, which freezes the model, hands the problem to an engine, and returns a `Solution`."""
 
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -23,7 +23,7 @@ from jaxmc._problem.questions import Final, Times, Tolerance
 
 
 def _plain(given: Any) -> Any:
-    """A tolerance as floats, in lists and dicts of its own."""
+    """Copy a tolerance into Python floats, lists and dicts, so that the result shares nothing with it."""
     if isinstance(given, Mapping):
         return {key: _plain(part) for key, part in given.items()}
     return None if given is None else np.asarray(jax.device_get(given), float).tolist()

@@ -45,6 +45,7 @@ class Solver:
         self._expected_cost, self._text = 0.0, "compiling"
 
     def run(self) -> Estimate:
+        """Refine until the tolerance is met or a limit is reached, and return the last estimate."""
         self._report(0.0, self._text)
         obstacle = ""
         # Coarse runs may overflow. That is seen in their tallies, and is no cause for a warning.
@@ -62,7 +63,7 @@ class Solver:
         )
 
     def _search(self, first: Stage) -> None:
-        """Leaves the best assessment behind. Raises `Exhausted` if something stops it short."""
+        """Run stage after stage, keeping the latest assessment. Raises `Exhausted` at a limit."""
         stage: Stage | None = first
         while stage is not None:
             design = stage.design
@@ -130,7 +131,7 @@ class Solver:
         )
 
     def _limit_on(self, design: Design, allowance: float = 0.0) -> str:
-        """The limit that running a design would break. Work within `allowance` in all breaks none."""
+        """The limit that running a design would break, or "". A total cost below `allowance` breaks none."""
         cost = self._executor.cost_of(jobs_of(self._problem, design), design.replicates)
         return self._limit_on_cost(cost, allowance)
 
@@ -147,7 +148,7 @@ class Solver:
             raise Exhausted(obstacle)
 
     def _refuse_absurd(self, cost: float, now: Assessment) -> None:
-        """Without a budget, do not start on work that would never end."""
+        """Raise a `ModelError` if no budget is set and the forecast cost is days of computing."""
         executor, hardware = self._executor, self._problem.hardware
         if self._budget.is_set or cost <= policy.ABSURD_COST * hardware.count * hardware.tuning.speed:
             return
@@ -160,7 +161,7 @@ class Solver:
             )
 
     def _reachable_tolerance(self, now: Assessment) -> float:
-        """The tolerance; or, under a budget, what rounding allows if that is of the same order."""
+        """The tolerance to aim at: 1, or under a budget up to 10 if rounding demands it. Otherwise raise."""
         finest, answer = float(now.rounding.max()) / policy.ROUNDING_SHARE, np.abs(now.samples.mean(1)).max()
         # An answer near 0 may be the mean of large terms, whose size the rounding itself tells.
         size = max(answer, finest / np.finfo(float_type()).eps / 10)

@@ -3,7 +3,8 @@
 A *hierarchy* of runs on a *base sample*, each level with half the steps of the last, measures the time-step
 bias and extrapolates it away. *Companions* of one level, each cheaper in one way, measure the other biases.
 One run on a *large sample* may repeat a level, whose base run then serves as a control variate. All share
-their noise, replicate by replicate, so their differences are small and well measured.
+their noise, replicate by replicate, so their differences are small and well measured. A *replicate* is one
+independent repetition of a run, and the spread between replicates gives the sampling error.
 """
 
 import dataclasses
@@ -27,7 +28,7 @@ class Job(NamedTuple):
     plan: Plan
     horizon: float
     second_half: bool = False
-    """Whether to take the particles that follow the plan's own."""
+    """Whether to run the second half of a system twice this size, on that half's random numbers."""
     skipped: int = 0
     """Picard iterations to leave out at the start."""
     disturbance: Disturbance = Disturbance()
@@ -44,7 +45,7 @@ def power_of_two(number: float) -> int:
 
 @dataclasses.dataclass(frozen=True)
 class Design:
-    """The sizes of all these runs. Particle counts are those of the coarsest level in the last iteration."""
+    """The sizes of all these runs. Particles are counted on a plan's coarsest level and last iteration."""
 
     method: str
     sampler: str
@@ -56,7 +57,7 @@ class Design:
     iterations: int
     horizon: float
     steps: int
-    """On the finest level."""
+    """The number of time steps on the finest level."""
     base: int = policy.FEWEST_PARTICLES
     large: int = policy.FEWEST_PARTICLES
     control: int = 0
@@ -68,16 +69,16 @@ class Design:
     """What the steps were last seen to miss of the coefficients, in widths of the law."""
     examined_until: float = 0.0
     aimed_at: float = math.inf
-    """The horizon at which that was measured, and the value that the steps were chosen for."""
+    """`unresolved` was measured up to `examined_until`, with steps chosen to bring it below `aimed_at`."""
     fewest_steps: int = 1
-    """Fewer steps do not resolve the model, or do not stay finite."""
+    """No level has fewer steps, since they would not resolve the model or not stay finite."""
     shares: tuple[float, ...] = (1.0,)
     """In a multilevel run, each level's particles over the coarsest level's."""
     replicates: int = policy.FEWEST_REPLICATES
     doublings: int = 0
     """How often the horizon has doubled in search of a stationary state."""
     patience: int = policy.LONGEST_SEARCH
-    """That search may go on until the coarsest level has this many steps."""
+    """The search for a stationary state may go on until the coarsest level has this many steps."""
 
     def replace(self, **changes: Any) -> "Design":
         return dataclasses.replace(self, **changes)
@@ -170,7 +171,10 @@ class Design:
         return self.fewest_steps > self.patience or self.steps > policy.MOST_STEPS
 
     def with_more_steps(self, factor: int = 2, *, keeping_large: bool = False) -> "Design":
-        """A finer design. Further levels of a multilevel run go on thinning out as the last did."""
+        """The design with more steps. A multilevel run gains levels, each with fewer particles.
+
+        With `keeping_large`, a doubling leaves the large sample on its step size, so its runs are reused.
+        """
         shares, (least, most) = list(self.shares), policy.LEVEL_SHARES
         for _ in range((factor.bit_length() - 1) * (len(shares) > 1)):
             shares.append(shares[-1] * min(max(shares[-1] / shares[-2], least), most))
@@ -178,7 +182,7 @@ class Design:
         return self.replace(steps=self.steps * factor, shares=tuple(shares), control=self.control + stays)
 
     def on_knots(self, knots: Sequence[float]) -> "Design":
-        """The design with uneven steps. If the longest of them is longer than before, there are more."""
+        """The design with steps that end on these knots, and with more steps if the longest would grow."""
         old, new = (np.diff(one).max() * (len(one) - 1) for one in (self.knots or (0, 1), knots))
         fewest = self.fewest_steps << max(0, math.ceil(math.log2(new / old)))
         return self.replace(knots=tuple(knots)).without_levels_below(max(fewest, len(knots) - 1))

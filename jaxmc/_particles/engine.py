@@ -45,7 +45,7 @@ class ParticleEngine(Engine):
         return refusal(problem.equation, options.method, options.sampler, options.grid)
 
     def expected_cost(self, problem: Problem) -> float:
-        """ε⁻² particles take ε^-½ second-order steps, for an observable of size 1."""
+        """It is ε^-2.5, since ε⁻² particles take ε^-½ second-order steps for an observable of size 1."""
         return float(
             problem.tolerance.allowed(np.ones_like(problem.tolerance.absolute)).clip(1e-9).min() ** -2.5
         )

@@ -51,7 +51,7 @@ class ParticleProblem(Problem):
     def compiled(
         self, name: Hashable, function: Callable[..., Result], *arguments: object, brief: bool = False
     ) -> Callable[..., Result]:
-        """`function(equation, *arguments)` for these shapes, as a function of the rest that returns NumPy.
+        """Compile `function(equation, *arguments)`. The result takes the arguments, and returns NumPy arrays.
 
         It compiles in the background. Equations that differ only in their numbers share it. One that
         runs only `brief`ly is not optimised.

@@ -1,22 +1,22 @@
-"""What the error control must know of the law: whether it is certain, or random as under common noise."""
+"""Whether the law is deterministic, or random as under common noise, and what follows for sampling."""
 
 from jaxmc._particles.design import power_of_two
 from jaxmc._particles.scheme.keys import GROUPS
 
 
 class CertainLaw:
-    """The law is certain. Each particle is a sample of its own, and a large system needs no others."""
+    """The law is deterministic, so each particle is a sample, and larger systems reduce the variance."""
 
     is_random = False
     pilots = 1
-    """How many systems show where particles can go."""
+    """The number of pilot systems that it takes to see where particles can go."""
 
     def samples_in(self, particles: int) -> int:
-        """The independent chances that one system has to meet a rare event."""
+        """The number of independent chances that one system has to meet a rare event."""
         return particles
 
     def variance_rate(self, of_sampler: float) -> float:
-        """The variance of one system's answer falls as its size to the minus this power."""
+        """The exponent r for which the variance of one system's answer falls as N^-r."""
         return of_sampler
 
     def rounded(self, replicates: int, done: int) -> int:

@@ -10,7 +10,7 @@ from jaxmc._jax.tracing.values import positive
 
 @dataclasses.dataclass(frozen=True)
 class Budget:
-    """`max_seconds` and `max_cost`, counted from `start` and with `spent` used up. Either may be None."""
+    """The limits `max_seconds` and `max_cost`, either of which may be None, and what is used of them."""
 
     hardware: Hardware
     seconds: float | None = None
@@ -33,7 +33,7 @@ class Budget:
 
     @property
     def seconds_left(self) -> float:
-        """By the first host's clock, so that all hosts take the same decision."""
+        """The time left by the first host's clock, so that all hosts take the same decision."""
         if self.seconds is None or math.isinf(self.seconds):
             return math.inf
         return float(self.hardware.agreed(self.start + self.seconds - time.perf_counter()))

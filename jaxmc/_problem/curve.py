@@ -15,9 +15,9 @@ def _monotone(values: np.ndarray) -> np.ndarray:
 
 
 class Curve:
-    """Atoms, and monotone cubic pieces for the rest. It puts mass only between places where some was seen.
+    """A distribution function made of atoms and monotone cubic pieces, with no mass beyond what was seen.
 
-    The values may be signed, and have the error `noise`. Where a node stands twice, they differ by an atom.
+    The values have the error `noise`, and need not be monotone. A repeated node marks a possible atom.
     """
 
     def __init__(self, nodes: np.ndarray, values: np.ndarray, noise: float) -> None:

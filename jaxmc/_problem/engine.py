@@ -1,4 +1,4 @@
-"""The seam between the calls that users make and the numerical methods that answer them."""
+"""The interface between the public calls and the numerical methods, and the choice of an engine."""
 
 import abc
 from collections.abc import Callable, Sequence
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from jaxmc._problem.curve import Curve
 
 Report = Callable[[float, str], None]
-"""Is told the share of the work that is done, and a few words for a progress bar."""
+"""A callback that takes the fraction of the work that is done, and a few words for a progress bar."""
 
 
 class FinalLaw(NamedTuple):

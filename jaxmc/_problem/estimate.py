@@ -40,7 +40,7 @@ class Iterations(NamedTuple):
 
 
 class Diagnostics(NamedTuple):
-    """What an engine tells of its work. `Solution` describes the fields."""
+    """The sizes and convergence tables that an engine reports. `Solution` describes the fields."""
 
     plan: Plan
     replicates: int
@@ -57,7 +57,7 @@ class Estimate:
     """Values with their errors. Arrays are by time and entry, with the entries flattened."""
 
     times: np.ndarray
-    """For a stationary state, those of the run and then infinity, where the value stands."""
+    """For a stationary question, these are the run's times and then infinity, which holds the answer."""
     path: np.ndarray
     path_error: np.ndarray
     allowed: np.ndarray
@@ -65,7 +65,7 @@ class Estimate:
     sources: dict[str, np.ndarray]
     """The error of the last value, by source."""
     degrees_of_freedom: int
-    """Of the estimated error, for Student's t."""
+    """The degrees of freedom of the estimated error, for Student's t."""
     diagnostics: Diagnostics
     cost: float = 0.0
     shortfall: str = ""

@@ -22,7 +22,7 @@ _TINY = 1e-300
 
 
 class AssumedOrder(NamedTuple):
-    """What the equation's form says of the weak order, as ratios."""
+    """The weak order to expect from the smoothness of the coefficients, as ratios 2^order."""
 
     default: float = math.inf
     """The ratio to assume where noise hides the observed one."""
@@ -31,7 +31,10 @@ class AssumedOrder(NamedTuple):
 
     @classmethod
     def of(cls, equation: Equation) -> "AssumedOrder":
-        """A jump in the noise leaves order ½, which coarse runs can hide. A root or a kink in it may."""
+        """Assume order ½ for a rough diffusion, and 1 for other roughness, events or common noise.
+
+        Where the diffusion is discontinuous, ½ is also the limit, since coarse runs can show a higher order.
+        """
         inputs = ("x", "m") if any(one.pointwise for one in equation.interactions) else ("x",)
         noises = [one for one in (equation.diffusion, equation.common_diffusion) if one is not None]
         shared = equation.traits.common_noises
@@ -58,11 +61,11 @@ class Column(NamedTuple):
     values: Paths
     bias: Measured
     ratio: float
-    """What twice the steps are expected to divide the bias by."""
+    """The factor by which halving the step is expected to divide the bias."""
 
 
 def observed_ratio(finer: Measured, coarser: Measured, rounding: float) -> tuple[float, float]:
-    """A confidence interval for the ratio of two successive changes. It is open if noise hides the finer.
+    """A confidence interval for |coarser| / |finer|. It has no upper end if noise hides the finer change.
 
     Two independent errors of z/√2 standard errors each are as unlikely as one of z.
     """
@@ -84,7 +87,7 @@ def _confirms(changes: Sequence[Measured], ratio: float, rounding: float) -> boo
 
 
 def _earlier_ratio(changes: Sequence[Paths], full: float, slowest: float, rounding: float) -> float:
-    """The ratio before the last change; or half of it if that changes sign, as when two terms cancel."""
+    """The ratio observed one level coarser, halved if the last change flips sign, as when terms cancel."""
     last, before, *older = map(Measured.of, changes[:3])
     ratio = float(np.clip(observed_ratio(before, older[0], rounding)[1], slowest, full)) if older else full
     stands_out = observed_ratio(last, before, rounding)[1] < 4 * full

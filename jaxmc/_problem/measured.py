@@ -28,7 +28,7 @@ class Measured(NamedTuple):
 
     @property
     def bound(self) -> np.ndarray:
-        """What to count as bias. A mean below its standard error may be small by chance."""
+        """The value to count as bias. It is at least the standard error, as a mean may be small by chance."""
         return np.maximum(self.size, self.noise)
 
     @property

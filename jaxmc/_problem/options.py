@@ -1,4 +1,4 @@
-"""How the caller of `solve` wants it done."""
+"""The numerical options that the caller of `solve` chose."""
 
 import dataclasses
 
@@ -10,7 +10,7 @@ from jaxmc._problem.plan import METHODS, SAMPLERS, SCHEMES, check_relaxation
 
 DENSITY_METHOD = "fokker-planck"
 ALL_METHODS = (*METHODS, DENSITY_METHOD)
-"""Those of the particles, which a `Plan` can hold, and that of the density engine."""
+"""The particle methods, which a `Plan` can hold, and the density engine's method."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -1,4 +1,4 @@
-"""How big a run is."""
+"""`Plan`, which holds the method and the sizes of one run, and the time mesh that follows from it."""
 
 import dataclasses
 import functools
@@ -15,7 +15,7 @@ from jaxmc._problem import schedule
 
 METHODS = ("iterated-mlmc", "particles", "picard", "picard-growing", "coupled-mlmc")
 HALF = 0.5
-"""As `extrapolation`."""
+"""The value of `Plan.extrapolation` that removes a bias term of order ½."""
 ITERATED = ("iterated-mlmc", "picard", "picard-growing")
 MULTILEVEL = ("iterated-mlmc", "coupled-mlmc")
 SAMPLERS = ("random", "sobol", "sobol-tails", "sorted")
@@ -59,7 +59,7 @@ class Plan:
     """The fixed sizes of one run, for `simulate`. `solve` finds one by itself.
 
     Attributes:
-        method: one of the five methods that `solve` accepts.
+        method: one of the five particle methods that `solve` accepts.
         steps: Time steps on the coarsest level. Each further level doubles them.
         particles: a count, a count per level, or a table by iteration and level. It is kept as a table.
         iterations: how many Picard iterations repeat a single row of `particles`.
@@ -204,7 +204,7 @@ def _is_plain(value: object) -> bool:
 
 @functools.lru_cache(1024)
 def _changed(plan: Plan, *changes: tuple[str, Any]) -> Plan:
-    """The solver derives the same few plans again and again."""
+    """A changed copy of a plan. It is cached because the solver derives the same few plans many times."""
     return Plan(**(vars(plan) | dict(changes)))
 
 
@@ -220,13 +220,13 @@ def knots_of(plan: Plan) -> np.ndarray:
 
 
 def subdivided(knots: np.ndarray, steps: int, grading: float = 1.0) -> np.ndarray:
-    """The ends of this many steps, equally many to each interval. In the first, they go as k^grading."""
+    """The time mesh with equally many steps between knots. In the first interval, t_k ∝ k^grading."""
     places = np.linspace(0, len(knots) - 1, steps + 1)
     return np.interp(np.where(places < 1, places**grading, places), np.arange(len(knots)), knots)
 
 
 def time_shares(plan: Plan, count: int) -> np.ndarray:
-    """The shares of the horizon at which `count` records stand, if they are equally many steps apart."""
+    """The times of `count` records that are equally many steps apart, as fractions of the horizon."""
     return subdivided(knots_of(plan), count - 1, plan.grid.grading if plan.grid else 1)
 
 

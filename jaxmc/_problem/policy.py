@@ -1,6 +1,6 @@
-"""The constants of the error control, each with its meaning and its ground.
+"""The constants of the error control, each with its meaning and its justification.
 
-A ground is a derivation, a source, or "trial": the value was found on the models in `experiments/`, and
+That is a derivation, a source, or "trial": the value was found on the models in `experiments/`, and
 `make random-models` measures the outcome on fresh ones. A constant marked "cost only" cannot make an error
 bar false, since every plan is measured after it has run. Tolerances are root-mean-square errors.
 """
@@ -15,7 +15,7 @@ in 110 (Student's t), and a solve makes some tens of tests. A false alarm costs 
 
 
 def significance(tests: int) -> float:
-    """The same for the largest of many means, which chance alone takes to about √(2 ln n) standard errors.
+    """The threshold `SIGNIFICANT` for the largest of n means, which chance takes to about √(2 ln n).
 
     The factor 1.2 allows for Student's heavier tails.
     """
@@ -28,11 +28,11 @@ STOPPING_ALLOWANCE = 2.4
 """A standard error from n replicates is raised by the share 2.4/n. Stopping at the first small one selects
 estimates that are too low. This is twice the 1.2/n by which Student's 97.5% point exceeds the normal one."""
 MISSED_EVENT = 1.5
-"""An event that n samples all miss can have probability 3/n, at 95% confidence. That is twice this error."""
+"""An event that n samples all miss can have probability 3/n, at 95% confidence. Half of it is the error."""
 FLAT = 1e-3
 """A bounded function is flat on a sample if most of that spans less than this share of its range (trial)."""
 FEWEST_EFFECTIVE = 100
-"""With a smaller effective sample, a skewed mean is too low just when its standard error is (trial)."""
+"""Below this effective sample size, a skewed mean and its standard error are often both too low (trial)."""
 ROUNDINGS = 2.0
 """A mean is taken to be off by this many roundings: one in its terms, and one in their compensated sum."""
 
@@ -46,9 +46,9 @@ BIAS_SHARE = 0.55
 """Significant biases are refined until their sum is below this share. It is about `AIM`/√2, the even split of
 the mean square between bias and variance (Giles, Operations Research 56, 2008). Cost only."""
 SHARES = {"steps": 0.4, "iterations": 0.25, "burn-in": 0.25, "grid": 0.12, "resolution": 0.15}
-"""A bias is refined once it is above its share. The cheaper it is to lessen, the less it gets. Cost only."""
+"""A bias is refined once it exceeds its share of the tolerance. Cheaper biases get less. Cost only."""
 ROUNDING_SHARE = 0.4
-"""A tolerance is refused if rounding takes more of it, which leaves too little of `BIAS_SHARE`."""
+"""A tolerance is refused if rounding takes more than this share of it, and so most of `BIAS_SHARE`."""
 ROUNDING_IS_KNOWN = 0.1
 """Rounding scales with the answer, so it is judged only once the error is below this share of the answer."""
 BUDGET_STEP, BUDGET_LEAP = 1.25, 64
@@ -60,7 +60,7 @@ than the second below the present error. Cost only."""
 FEWEST_LEVELS = 3
 """Three step sizes give two changes, which is the least that shows an order."""
 MOST_LEVELS, MOST_MULTILEVEL_LEVELS = 6, 4
-"""Of a hierarchy: enough for three extrapolations, or for one where each level is a whole multilevel run."""
+"""The most levels in a hierarchy. They allow three extrapolations, or one if each is a multilevel run."""
 LARGEST_RATIO = {1: 2.0, 2: 3.0, 3: 4.0, 4: 4.0}
 """By weak order, an upper bound on the ratio, applied even if the runs show a larger one. Above order one it
 is well below 2^order, since coarse runs are seldom in the asymptotic regime (trial)."""
@@ -77,19 +77,20 @@ RATIO_AFTER_HALF = 1.7
 # Companion runs, which measure the other biases
 
 FEWEST_PARTICLES = 256
-"""Two rows of Sobol points, so that each half of a system is a whole row."""
+"""The smallest system has two rows of Sobol points, so that each of its halves is a whole row."""
 FEWEST_ON_A_MESH = 2048
-"""With fewer, a particle of a half system feels mostly itself, which looks like the grid's bias (trial)."""
+"""With fewer on a mesh, self-interaction dominates a half system and looks like grid bias (trial)."""
 COMPANION_STEPS = 8
 """A companion has at least this many steps, over the scheme's order, and is within three halvings of the
 finest level. Its bias then changes little with the step (trial)."""
 UNCOUPLED_SHRINKAGE = 8
-"""Where halves do not share the whole's noise, one system this much smaller shows seven times its bias."""
+"""If half systems cannot share the whole's noise, one system this many times smaller is run instead. The
+difference is seven times the whole's O(1/N) bias."""
 ITERATION_GROWTH, ITERATION_GAIN = 1.4, 16.0
 """A refinement multiplies the Picard iterations by the first. That adds about four before the averaged ones,
 each of which at best halves the error under relaxation, which gives the second. Cost only."""
 GRID_MISFIT = 0.1
-"""A first grid must be this close to the direct sum, relatively. Further off, two grids may both miss."""
+"""The largest relative error of a first grid against the direct sum. Beyond it, two wrong grids may agree."""
 UNSEEN_MISFIT, MISFIT_OVER_CHANGE = 0.005, 2.0
 """A misfit above the first must also show in the change to a coarser grid, which it may exceed by the second
 factor. Where the kernel jumps, their squares are both proportional to the cell width, and about equal."""
@@ -97,10 +98,10 @@ factor. Where the kernel jumps, their squares are both proportional to the cell 
 # Signs that the steps do not resolve the equation
 
 SMALL_MOVE = 0.25
-"""Of the law's width. If what a step misses moves no particle further, that is a small perturbation on the
+"""A residual that moves a particle by less than this share of the law's width is a small perturbation on the
 three finest levels, whose steps are up to four times as long."""
 UNRESOLVED = 0.02
-"""Of the law's width. If the steps miss more, the effect need not be linear, and has no bound."""
+"""If the steps miss more than this share of the law's width, the effect may be nonlinear and has no bound."""
 UNLIKE = 4.0
 """The noise has a thin layer where its variance is off by this factor from that at all four nodes of a step.
 A coefficient that is monotone along the step, or that a cubic describes, does not do that."""
@@ -113,7 +114,7 @@ FIRST_SCANNED, MOST_SCANNED, SCANNED_MOVE = 2**11, 2**17, 1e-3
 """A scan of the coefficients starts from the first number of even times, and ends by the second. It looks
 closer where a cell's change would move the law by the third, in widths: a twentieth of `UNRESOLVED`."""
 MOST_INTERVALS = 2**14
-"""Of uneven steps. With `FEWEST_LEVELS`, that makes `MOST_STEPS`."""
+"""The most intervals between knots. With `FEWEST_LEVELS`, that makes `MOST_STEPS`."""
 STATES_APART = 0.45
 """Two levels on one noise are unstable if their median distance is this share of the law's median absolute
 deviation. Unrelated paths give √2, and stable ones tend to 0 (trial)."""
@@ -127,14 +128,15 @@ SHIFT_IN_A_PATH = 0.025
 PATIENT_STEPS = 1024
 """A fault that this many steps do not cure, although they resolve the drift, is taken to be the model's."""
 STIFFNESS_QUANTILE = 0.75
-"""Of hλ over particles and times. It leaves out a far tail, and a jump in the drift, where λ has no bound."""
+"""The stiffness hλ is this quantile over particles and times. That leaves out a far tail, and a jump in the
+drift, where λ has no bound."""
 GATHERED, STAYS_GATHERED = 0.02, 0.6
 """Mass has gathered if more than the first share is in one step or cell, and more than the second share of
 that remains in one a quarter the size. A density leaves a quarter; or, from a point start, a half."""
 GATHERS_FURTHER = 1.25
 """A concentration that grows by this factor with four times the steps was scattered by the steps (trial)."""
 WATCHED_STEPS, WATCHED_PARTICLES, WATCHED_NODE_STEPS = 4096, 4096, 2**23
-"""The finest runs, of some seconds each, that look at gathered mass before it is reported as singular."""
+"""These limit the runs, of some seconds each, that examine concentrated mass before it is called singular."""
 
 # Signs that the systems are too small, or a grid too coarse, for something small in the law
 
@@ -142,21 +144,22 @@ SURELY = 4.0
 """A sign that may end in an infinite error must exceed chance by this factor: in standard errors, which
 Student's t does once in 1,700, or in a variance of 16 systems, which χ² does less than once in 100,000."""
 SURVEYED_STARTS = 2**22
-"""Numbers drawn in search of a rare part of the initial law. They miss one of 1e-6 once in 66."""
+"""So many numbers are drawn in search of a rare part of the initial law. They miss one of 1e-6 once in 66."""
 FEWEST_OF_A_PART = 8
-"""Particles of a rare part in a system. Each half then lacks it once in 55, which shows as their bias."""
+"""A system needs this many particles from a rare part of the law. Each half then lacks it once in 55, which
+shows as their bias."""
 SLIGHT_SHARE = 0.1
 """A rare part that adds less than this share of the tolerance to the observable is left alone."""
 SCATTERED, SCATTER_OF_ROUNDING = 0.05, 256
 """Systems end in different laws if a distribution function varies by the first between them, which is three
 times what 1,024 independent particles give, and over more than the second number of roundings."""
 MOST_ON_SUSPICION = 2**32
-"""Particle steps, about half a minute, in one stage whose only purpose is to outgrow such a sign."""
+"""The most particle steps, about half a minute, for a stage that tests such a sign on larger systems."""
 FEWEST_IN_A_CLUSTER, DETACHED, MOST_CLUSTERS = 8, 2.0, 16
 """So many states outside a grid are a cluster if their median distance is so many median deviations.
 An exponential tail has 1.44, and heavier ones less. A grid is moved to cover at most so many clusters."""
 BULK = 4.0
-"""In a grid's scales, how far the law's bulk reaches: 6.6 deviations of a normal law."""
+"""The law's bulk reaches this many of a grid's scales, which is 6.6 standard deviations of a normal law."""
 UNSEEN_DETAIL = 1e-3
 """Structure within cells counts from this share of m's mean square, and only if it exceeds that between one
 cell and four. A jump in the law or in f gives a third of the latter, and a smooth law far less."""
@@ -170,13 +173,13 @@ STEP_AT_WALLS = 0.125
 The bias from crossing falls faster than any power of the step, and is small from a quarter on. Extrapolation
 takes in the next level's too, whose steps are twice as long."""
 CROSSING_QUANTILE, STOPPING_QUANTILE = 0.98, 0.75
-"""Of those rates, over a pilot's particles. The first leaves out the last two survivors of 128. The second
+"""These rates are quantiles over a pilot's particles. The first omits the last two of 128. The second
 leaves out the edge of an initial law that reaches up to a wall, where the rate has no bound (trial)."""
 MOST_OCTAVES = 48
 """Steps that grow with t start at most this many halvings below the first knot, which float32 can square."""
 LAYER_DEVIATIONS = 2.0
 """Two states are one step apart within this many standard deviations of a step's noise at either. For the
-noise c√x that holds Euler's overshoots of 0, which are c²hZ²/4 at most, unless the normal Z is beyond it."""
+noise c√x that covers Euler's steps below 0, which are c²hZ²/4 at most, unless the normal Z is beyond it."""
 VANISHED = 0.01
 """The noise vanishes at an edge if its variance there is below this share of the largest in the layer. An
 edge is found to a millionth of the layer, so this sees the noise x^γ for any γ above 1/6."""
@@ -197,11 +200,12 @@ motion gives 1, or 2 beside a wall; an Ornstein-Uhlenbeck process gives about λ
 UNRELATED = 0.75
 """Values are unrelated if their squared difference is this share of twice their variance. Cost only."""
 LONGEST_SEARCH = 2**11
-"""Steps of the coarsest level, each about one time scale, after which a search with no end in sight stops."""
+"""The search for a stationary state gives up at this many steps on the coarsest level, each about one time
+scale, unless an end is in sight."""
 STEPS_THAT_ROUND = 2**13
 """So long a run sums its steps by Kahan's rule at once, since it would be dear to repeat. Cost only."""
 MOST_DOUBLINGS = 40
-"""Of the first run's length, which free motion can have at no cost in steps."""
+"""The most doublings of the first run's length. While the motion is free, they cost no further steps."""
 RELAXATIONS = 5.0
 """A run lasts at least this many of the slowest relaxation times. What is left of such a mode in the second
 half is then 0.23 of the change since a run half as long, of which the burn-in's bias counts at least 0.25;
@@ -227,7 +231,8 @@ FELT = 1 / 64
 """The answer feels a disturbance if it changes by this share of the tolerance. One particle in 8 is moved,
 and one in 8 of those to each scale."""
 LEAPS = 3
-"""An answer that no particle has changed is tried at up to 256³ times the distance that they have gone."""
+"""If the observable is constant on the sample, particles are displaced in this many trials, by up to 256³
+times the distance that they have gone."""
 FURTHER_TREND = 16.0
 """A coefficient that nears its limit as t^-p has about 3/p times its change from the third quarter to the
 last still to go. This admits p down to 0.2, and more is taken as a new change."""
@@ -240,7 +245,7 @@ LEAST_DOUBLING_GAIN = 8.0
 
 LARGEST_LEAP, LEAP_AND_LOOK = 32, 8
 """A stage multiplies the particles by at most the first. A goal further off rests on rough variances, so the
-stage ends short of it by the second, which is also the most by which the replicates grow."""
+stage stops short of it by the second factor, which also limits the growth of the replicates."""
 LEVEL_SHARES = (0.35, 0.6)
 """A new finest level has between these shares of the particles of the last: 2^-(1 + β)/2, for a variance
 rate β from 2 down to ½ (Giles, 2008)."""
@@ -252,13 +257,13 @@ COMPILATIONS = {2**15: 2.0**24, 2**18: 2.0**29, 2**21: 2.0**31}
 MOST_STEPS = 2**16
 """In float32 a time step is then still known to 1%."""
 MOST_PARTICLES, MOST_WORDS = 2**22, 2**26
-"""In one replicate, which then holds at most 256 MB in float32."""
+"""The most particles and stored numbers in one replicate, which then holds at most 256 MB in float32."""
 MOST_ITERATIONS = 128
 """The compiled Picard iteration has room for this many."""
 LEAST_WORK = 2**26
-"""Particle steps, about half a second, that may go to resolving the equation whatever the budget."""
+"""So many particle steps, about half a second, may go to resolving the equation whatever the budget."""
 PATIENT_WORK = 2**30
-"""Particle steps in one run, some tens of seconds, after which more samples are not hoped to end a doubt."""
+"""The most particle steps in one run that may go to enlarging a small effective sample."""
 ABSURD_COST, SURE_OF_FORECAST = 1e13, 1e8
 """Without a budget, a forecast above the first, which is days on a CPU, is refused. It must rest on the
 second in work done, or on as much less as it is beyond ten times the first."""
@@ -287,4 +292,4 @@ SETTLED, STILL_SETTLED = 1e-10, 1e-7
 """A law has settled once its distribution function moves by less than the first in the last three quarters of
 a run. On finer meshes, and under a frozen mean field, it must then stay within the second."""
 LARGEST_MESH = 2**25
-"""Of one run, in cells times steps. The largest takes some tens of seconds. Cost only."""
+"""The most cells times steps in one run, which then takes some tens of seconds. Cost only."""

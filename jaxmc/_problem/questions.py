@@ -56,7 +56,7 @@ class Tolerance(NamedTuple):
 
 
 class Question(abc.ABC):
-    """Which of a run's records the tolerance covers."""
+    """Which values the tolerance covers. A run *records* the answer at some times; these pick from them."""
 
     records = RECORDS
     fewest_steps = 1
@@ -69,7 +69,7 @@ class Question(abc.ABC):
         return np.array([0, horizon], float_type())
 
     def rows(self, knots: np.ndarray, recorded: int) -> slice | np.ndarray:
-        """Which records make the path, of a run with these knots that recorded this many intervals."""
+        """Which records form the path, for a run with these knots and recorded intervals."""
         return slice(recorded + 1)
 
     def shrunk(self, share: float) -> "Question":
@@ -87,7 +87,7 @@ class Question(abc.ABC):
 
 @dataclasses.dataclass(frozen=True)
 class Final(Question):
-    """At the horizon."""
+    """The tolerance covers the value at the horizon."""
 
     def held(self, paths: Paths) -> Paths:
         return paths[-1:]
@@ -95,7 +95,7 @@ class Final(Question):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Times(Question):
-    """At given times. They are among the steps of every run, so that nothing is interpolated."""
+    """The tolerance covers given times. Every run has steps that end on them, so nothing is interpolated."""
 
     times: np.ndarray
 
@@ -116,7 +116,7 @@ class Times(Question):
 
     @functools.cached_property
     def nodes(self) -> np.ndarray:
-        """The times, with the longest intervals cut until there are a power of two and none stands out."""
+        """The times, subdivided until the intervals number a power of two and none exceeds 3 × their mean."""
         ends = np.unique([0.0, *self.times]) if self.times[-1] else np.zeros(2)
         heap = [(start - end, 1, start, end) for start, end in itertools.pairwise(ends)]
         heapq.heapify(heap)
@@ -152,14 +152,14 @@ class Times(Question):
 
 
 def window(paths: Paths, halvings: int) -> Paths:
-    """The records after T/2 up to T; or the same for T/2, T/4, ... in the place of T."""
+    """The records in (T/2, T], where T is the run's length halved this many times."""
     last = (len(paths) - 1) >> halvings
     return paths[last // 2 + 1 : last + 1]
 
 
 @dataclasses.dataclass(frozen=True)
 class Stationary(Question):
-    """In the long run: the average over the second half of a run, whose length the solver finds."""
+    """The tolerance covers the time average over the second half of a run, whose length the solver finds."""
 
     records: int = 256
     fewest_steps = 8

@@ -13,7 +13,7 @@ Path = TypeVar("Path", Array, np.ndarray)
 
 
 def stretched(path: Path, times: int) -> Path:
-    """A path at more times, linear between its own. Time is the first axis."""
+    """Interpolate a path linearly to this many equally spaced times. Time is the first axis."""
     place = np.linspace(0, len(path) - 1, times)
     below = place.astype(int)
     share = (place - below).astype(path.dtype).reshape(-1, *[1] * (path.ndim - 1))
@@ -34,9 +34,9 @@ def aligned(paths: Sequence[Path]) -> list[Path]:
 
 
 def extrapolated(runs: Sequence[Path], terms: float, order: int = 1) -> list[Path]:
-    """A column of Romberg's table, without so many terms of the bias, from h^order on; or that in h^½.
+    """The column of Romberg's table that removes `terms` terms from h^order on, or for `HALF` that in h^½.
 
-    The term in h^j goes by T(h) + (T(h) - T(2h)) / (2^j - 1).
+    The term in h^j is removed by T(h) + (T(h) - T(2h)) / (2^j - 1).
     """
     column = list(runs)
     for j in [HALF] if terms == HALF else range(order, order + int(terms)):

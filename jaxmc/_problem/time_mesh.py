@@ -15,7 +15,7 @@ from jaxmc._problem import policy
 
 Numbers = TypeVar("Numbers", Array, np.ndarray)
 Rates = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""From times to the coefficients, by time and entry, and their regime. See `_model/coefficients.py`."""
+"""Maps times to the coefficients, by time and entry, and their regime (`_model/coefficients.py`)."""
 
 _PARTS = 16
 """Each pass of a scan cuts a suspect cell into this many."""
@@ -28,7 +28,7 @@ def cubic_weights(shares: Numbers) -> Numbers:
 
 
 def saturated(moves: Numbers) -> Numbers:
-    """The harm that no comparison of step sizes shows, from a residual that moves particles by these widths.
+    """The error that comparing step sizes cannot show, from residuals that move particles by these widths.
 
     A small move at random changes expectations by its square. That is of the order of the step, so the levels
     show it. A large one is rare instead, and its effect stays the same however the step is halved.
@@ -47,7 +47,7 @@ class Profile:
 
     @classmethod
     def scanned(cls, rates: Rates, times: np.ndarray) -> "Profile":
-        """From these times, with more wherever the regime switches or the values change fast.
+        """Sample the coefficients at these times, and adaptively where they switch regime or change fast.
 
         A switch is followed down to neighbouring numbers of the working precision, so no pulse is too narrow.
         """
@@ -69,7 +69,7 @@ class Profile:
 
     @property
     def rounding(self) -> float:
-        """What it does to the law that the working precision holds the time of a jump only to half a unit."""
+        """The error in the law, in its widths, from rounding the times of jumps to the working precision."""
         spacing = np.spacing(self.times[:-1].astype(float_type()))
         jumps = np.abs(np.diff(self.values, axis=0)).max(1) * (np.diff(self.times) <= spacing)
         return float(np.linalg.norm(jumps * spacing)) / 2
@@ -111,7 +111,7 @@ class Profile:
         return np.bincount(step, shares * (saturated(moves) if at_random else moves), len(ends) - 1)
 
     def break_point(self, start: float, end: float) -> float:
-        """Where to cut an interval: where ∫g is furthest from its chord, which is at a jump if it has one.
+        """The time at which to split an interval: where ∫g is furthest from its chord, as it is at a jump.
 
         This is Ramer, Douglas and Peucker's rule for simplifying a curve.
         """

@@ -47,7 +47,7 @@ class Assessment:
     """The run on the large sample, less its control variate."""
     biases: dict[Bias, Measured]
     jump: np.ndarray
-    """Where the answer is flat in places, what one sample that lands elsewhere could add to it."""
+    """For a piecewise constant answer, such as an indicator's mean, the height of its discontinuity."""
     rounding: np.ndarray
 
     @property
@@ -98,12 +98,12 @@ class Assessment:
 
     @functools.cached_property
     def worst(self) -> float:
-        """The largest error that the tolerance covers."""
+        """The largest error over the values that the tolerance covers, as a multiple of the error allowed."""
         return float(self.error[-1].max())
 
     @property
     def unit(self) -> float:
-        """The error allowed where it is most exceeded."""
+        """The error allowed, in the answer's own units, for the value that has the `worst` error."""
         return float(self.runs.allowed.reshape(-1)[self.error[-1].argmax()])
 
 

@@ -1,4 +1,4 @@
-"""The protocol of a bias, which is cheaper runs that show it and a refinement; and most of its members."""
+"""The sources of bias. Each names the cheaper runs that measure it, and the refinement that reduces it."""
 
 import abc
 import math
@@ -37,9 +37,9 @@ class Bias(abc.ABC):
     """One source of systematic error."""
 
     name: ClassVar[str]
-    """Its key in `error_sources` and in `policy.SHARES`. One with no share is left to the sample size."""
+    """Its key in `error_sources` and `policy.SHARES`. A bias with no share is reduced by larger samples."""
     precedence: ClassVar[float] = 0.0
-    """If not 0, it is refined alone, as soon as its excess over its share, times this, is the largest."""
+    """If not 0, the bias is refined alone once size/share, weighted by this, is the largest of all."""
     step_order: ClassVar[float] = 0.0
     """1 if it falls with the step as the extrapolated runs do, and 0 if the step does not change it."""
 
@@ -52,18 +52,18 @@ class Bias(abc.ABC):
 
     @abc.abstractmethod
     def measure(self, runs: Runs, column: Column) -> Measured:
-        """What is left of it in the answer that this column gives."""
+        """The size of this bias in the answer that this column gives."""
 
     def refined(self, problem: ParticleProblem, design: Design) -> Design:
         """A design with less of it. Raises `Exhausted` if there is none."""
         raise NotImplementedError
 
     def gain(self, runs: Runs) -> float:
-        """The most that one refinement is expected to divide it by. A larger excess gets two at once."""
+        """The largest reduction expected of one refinement. A bias that needs more gets two at once."""
         return math.inf
 
     def particle_rate(self, problem: ParticleProblem) -> float:
-        """It falls as the size of the base sample to the minus this power."""
+        """The exponent r for which the bias falls as N^-r, with N the size of the base sample."""
         return 0.0
 
     def is_confounded(self, problem: ParticleProblem) -> bool:
@@ -110,7 +110,7 @@ class Resolution(Bias):
         return Measured(size, 0 * size)
 
     def refined(self, problem: ParticleProblem, design: Design) -> Design:
-        """`resolution.coefficients` has placed the steps as well as it can before this is asked."""
+        """Give up, since the checks in `resolution.coefficients` have already placed the steps."""
         raise Exhausted(f"no steps that {float_type().name} can place resolve the coefficients more finely")
 
 
@@ -126,7 +126,7 @@ class Particles(Bias):
         return systems(problem, design)[1:]
 
     def measure(self, runs: Runs, column: Column) -> Measured:
-        """If the answer is the large sample's alone, so is the bias. Otherwise it is the base sample's."""
+        """The base sample's bias, scaled to the large sample if the answer comes from that alone."""
         design = runs.design
         rows = (design.large_job.plan.particles[-1], design.hierarchy[0].plan.particles[-1])
         share = max(base / large for large, base in zip(*rows, strict=False))
@@ -170,7 +170,7 @@ class Cells(Bias):
         return [job.varied(grid=grid) for grid in design.grid.degradations() for job in jobs]
 
     def measure(self, runs: Runs, column: Column) -> Measured:
-        """Narrow cells hold few particles. That is the finite system's bias, so it is removed here."""
+        """The change to a coarser grid. On a mesh it is extrapolated in N, to remove finite-particle bias."""
         jobs = repeated_on_grid(runs.problem, runs.design)
 
         def shown_by(grid: Grid) -> Measured:
@@ -195,14 +195,14 @@ class Iterations(Bias):
         return design.method in ITERATED
 
     def companions(self, problem: ParticleProblem, design: Design) -> list[Job]:
-        # With K steps the plain iteration is exact after K rounds, so few steps would flatter it.
+        # With K steps the plain iteration is exact after K rounds, so few steps would hide its bias.
         least = min(design.steps, 2 * max(policy.COMPANION_STEPS, design.warm_iterations))
         level = [job for job in design.hierarchy if job.plan.finest_steps >= least][-1]
         # Two rounds fewer at least double the error, and a slow iteration needs more for that.
         return [level._replace(skipped=2 + design.warm_iterations // 8)]
 
     def measure(self, runs: Runs, column: Column) -> Measured:
-        """The error changes sign along a path, so its largest counts at the end too."""
+        """The change from leaving out iterations. Its sign varies in time, so its maximum counts."""
         (short,) = self.companions(runs.problem, runs.design)
         whole = Runs(runs.problem, runs.design, runs.tallies, isinstance(runs.problem.question, Final))
         bias = Measured.of(whole.values(short._replace(skipped=0)) - whole.values(short))

@@ -19,14 +19,14 @@ def _paths(runs: Runs) -> Paths:
 
 
 def _changes(runs: Runs) -> tuple[Measured, Measured]:
-    """The change since a run half as long, and the change before that."""
+    """The change in the time average from a run half as long, and the same change one halving earlier."""
     paths = _paths(runs)
     late, middle, early = (window(paths, halvings).mean(0)[None] for halvings in range(3))
     return Measured.of(late - middle), Measured.of(middle - early)
 
 
 def _swing(runs: Runs) -> np.ndarray:
-    """How far the values still move about their average, beyond what a finite system's noise explains."""
+    """The root-mean-square oscillation in the run's second half, beyond a finite system's noise."""
     problem, design, late = runs.problem, runs.design, window(_paths(runs), 0)
     moves = Measured.of(late - late.mean(0))
     together = np.sqrt(
@@ -53,7 +53,7 @@ class BurnIn(Bias):
         return isinstance(problem.question, Stationary)
 
     def measure(self, runs: Runs, column: Column) -> Measured:
-        """A share of the change since a run half as long, or else what is left of a trend; and any swing.
+        """The larger of a share of the change from a run half as long and the remaining trend, plus `_swing`.
 
         The share is a half, or as little as a quarter if such changes are seen to die out faster. The change
         within the second half bounds the bias too: see `policy.RELAXATIONS`. A trend with no limit is a

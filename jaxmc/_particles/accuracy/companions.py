@@ -9,7 +9,7 @@ from jaxmc._problem.measured import Measured
 
 
 def cheap_level(design: Design) -> Job:
-    """The coarsest level that behaves like the finest."""
+    """The level that companions vary: the coarsest of the four finest that has enough steps."""
     near = design.hierarchy[:4]
     return [job for job in near if job.plan.finest_steps * design.order >= policy.COMPANION_STEPS][-1]
 

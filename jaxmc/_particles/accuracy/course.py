@@ -1,4 +1,4 @@
-"""The course of a long run: what still moves in it, and how much further that would go."""
+"""Trends in a long run: which quantities still move, and how far they are from their limits."""
 
 import functools
 import math
@@ -15,7 +15,7 @@ from jaxmc._problem.measured import Measured
 from jaxmc._problem.questions import Paths, window
 
 LAST_THIRDS = 5 / 4
-"""The last two of `thirds` meet at a time that is this many times that at which the first two do."""
+"""The last two of `thirds` meet at 5T/6 and the first two at 4T/6. This is the ratio of these times."""
 
 
 def thirds(paths: Paths) -> list[Paths]:
@@ -39,13 +39,13 @@ class Change(NamedTuple):
     """The last of two changes between three windows, by entry."""
 
     size: np.ndarray
-    """It is 0 unless it is significant."""
+    """The absolute change, or 0 if it is not significant."""
     shrinkage: np.ndarray
-    """The least that the change before it can be, given the noise, over the most that it can be."""
+    """A lower confidence bound on the ratio of the previous change to this one."""
 
     @classmethod
     def of(cls, windows: list[Paths], allowance: np.ndarray, tests: int) -> "Change":
-        """A change within `allowance` has another cause. It is one of this many that are tested."""
+        """Measure the change. It must exceed `allowance`, and be significant as one of `tests` tests."""
         before, last = (Measured.of(one) for one in np.diff([one.mean(0) for one in windows], axis=0))
         seen = last.size > policy.significance(tests) * last.noise + allowance
         shrinkage = (before.size - before.noise) / np.maximum(last.size + last.noise, 1e-300)
@@ -71,7 +71,7 @@ class Course:
 
     @functools.cached_property
     def _allowance(self) -> np.ndarray:
-        """Rounding, oscillation and a finite system's bias, which can grow with time, make no trend."""
+        """The change that rounding, oscillation and finite-particle bias can explain without a trend."""
         problem, design = self._runs.problem, self._runs.design
         jobs, rate = systems(problem, design), finite_size_rate(problem)
         whole, *parts = (window(self._paths(job), 0).mean(0) for job in jobs)
@@ -123,13 +123,13 @@ class Gap(NamedTuple):
     """The distance between a disturbed run and its twin on the same noise, late in the run, by entry."""
 
     size: np.ndarray
-    """In the last of `thirds`. It is 0 unless it is significant."""
+    """Its root mean square over the last of `thirds`, or 0 if that is not significant."""
     decay: np.ndarray
     """The rate at which it shrinks, times the run's length."""
     changes: np.ndarray
     """Whether that rate is significantly different from 0."""
     is_vague: np.ndarray
-    """Whether noise leaves it open that the gap grows or shrinks by a factor of e over the run."""
+    """Whether the rate is so uncertain that the gap could grow or shrink by a factor of e over the run."""
     peak: np.ndarray
     """The largest that it has been."""
     scatter: np.ndarray

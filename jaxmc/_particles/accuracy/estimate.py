@@ -20,6 +20,7 @@ _SHOWN = 8
 
 
 def _hierarchy_levels(design: Design, tallies: Mapping[Job, Tally]) -> Levels:
+    """The table of levels for a one-level method, from the differences within its hierarchy."""
     jobs = design.hierarchy[::-1]
     means = [0.0, *(tallies[job].held()[-1].mean(0) for job in jobs)]
     values = [0.0, *(tallies[job].final.values for job in jobs)]
@@ -40,7 +41,7 @@ def _hierarchy_levels(design: Design, tallies: Mapping[Job, Tally]) -> Levels:
 
 
 def _path(now: Assessment) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Times, values and errors."""
+    """The reported times, and the values and errors there in the answer's own units."""
     runs, design, question = now.runs, now.design, now.runs.problem.question
     if isinstance(question, Final):
         (whole,) = assess(dataclasses.replace(runs, whole_path=True), now.column.terms)
@@ -58,6 +59,7 @@ def _path(now: Assessment) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _conditional(now: Assessment) -> tuple[np.ndarray, np.ndarray]:
+    """Under common noise, the times and the paths of the first few systems' conditional expectations."""
     paths = now.runs.tallies[now.design.hierarchy[0]].first_paths[:_SHOWN].swapaxes(0, 1)
     knots = now.runs.problem.question.knots(now.design.horizon)
     shares = time_shares(now.design.hierarchy[0].plan, len(paths))

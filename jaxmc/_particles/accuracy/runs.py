@@ -27,7 +27,7 @@ class Runs:
     design: Design
     tallies: Mapping[Job, Tally]
     whole_path: bool = False
-    """Whether the earlier times of the path, which the tolerance does not cover, come before it."""
+    """Whether values are the whole path, including the earlier times that the tolerance does not cover."""
     aside: Callable[[Job], Tally] = dataclasses.field(default=NotImplemented, kw_only=True)
     """Runs the fewest replicates of a job that only a check needs, once, within the solve's budget."""
 
@@ -67,5 +67,5 @@ class Runs:
         return self.relative(np.maximum(spread + policy.MOTION_AS_WIDTH * np.ptp(path, axis=0), rare))
 
     def relative(self, errors: np.ndarray) -> np.ndarray:
-        """What errors in the answer's entries, the same at every time, do to the covered values."""
+        """Convert errors in the answer's entries to multiples of the error allowed in each covered value."""
         return (self.problem.question.held_errors(errors) / self.allowed).reshape(-1)

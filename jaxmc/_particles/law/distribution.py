@@ -23,6 +23,7 @@ _SKETCH = Tolerance(np.full(1, 0.005), np.zeros(1))
 
 
 def _posed(problem: ParticleProblem, times: np.ndarray, nodes: np.ndarray) -> ParticleProblem:
+    """The problem of estimating the distribution function at these nodes and times."""
     horizon = np.asarray(times[-1], problem.equation.horizon.dtype)
     return dataclasses.replace(
         problem,
@@ -33,7 +34,7 @@ def _posed(problem: ParticleProblem, times: np.ndarray, nodes: np.ndarray) -> Pa
 
 
 def _curve(nodes: CdfNodes, found: Estimate, row: int) -> Curve:
-    """Where the error has no bound, the curve is smoothed only as far as the sampling error calls for."""
+    """The curve at one time. If its error is infinite, the sampling error sets the smoothing."""
     error = found.path_error[row] if np.isfinite(found.path_error[row]).all() else found.sources["sampling"]
     return Curve(nodes.places, found.path[row, : len(nodes.places)], float(error.max()))
 

@@ -54,7 +54,7 @@ def _spread(values: Float[np.ndarray, " n"], count: int) -> np.ndarray:
 
 
 class Atoms(NamedTuple):
-    """Each is measured as the mass above `low` and up to `high`. These intervals do not overlap."""
+    """Point masses, each measured as the mass in (`low`, `high`]. These intervals do not overlap."""
 
     low: np.ndarray
     place: np.ndarray
@@ -65,7 +65,7 @@ class Atoms(NamedTuple):
 
 
 def _steady(places: np.ndarray, seen: np.ndarray) -> Atoms:
-    """Two programs may round an observable differently, so each atom gets a little room, if there is any."""
+    """Intervals around atoms at fixed places, a few roundings wide, since programs may round differently."""
     limits, padded = np.finfo(float_type()), np.concatenate([[-np.inf], np.unique(seen), [np.inf]])
     at = np.searchsorted(padded, places)
     gaps = np.minimum(places - padded[at - 1], padded[at + 1] - places)
@@ -75,7 +75,7 @@ def _steady(places: np.ndarray, seen: np.ndarray) -> Atoms:
 
 
 def _moving(coarse: np.ndarray, fine: np.ndarray, most: int) -> Atoms:
-    """From their sorted places in two kinds of run. No two runs would agree at a node near one."""
+    """Intervals around atoms that move with the step size, from their sorted places at two step sizes."""
     if not (len(coarse) and len(fine)):
         return Atoms(*np.zeros((3, 0)))
     nearest = coarse[np.searchsorted((coarse[1:] + coarse[:-1]) / 2, fine)]
@@ -107,7 +107,7 @@ class CdfNodes(NamedTuple):
 
     places: np.ndarray
     probed: np.ndarray
-    """Infinity fills these up to a fixed number."""
+    """The points at which the runs evaluate the distribution function, padded with infinity."""
     moving: Atoms
     """The atoms whose place depends on the time step."""
 

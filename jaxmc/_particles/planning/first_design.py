@@ -1,4 +1,4 @@
-"""What "auto" means, and where the search starts."""
+"""The first design of a solve, including the scheme and sampler that "auto" selects."""
 
 from jaxmc._jax.tracing.function import functions_in
 from jaxmc._particles.accuracy.biases import offers_grid
@@ -39,9 +39,9 @@ def _scheme(problem: ParticleProblem, options: Options) -> str:
 
 
 def _sampler(problem: ParticleProblem, options: Options, method: str) -> str:
-    """Sorted noise for a statistic in the long run, which turns a system's noise at each time into bias.
+    """The caller's sampler; or for "auto", "sobol-tails" if rare starts or jumps can matter, else "sobol".
 
-    Weighted tails come first, wherever the model's form lets something rare matter.
+    A stationary statistic gets "sorted" where it can, since it turns a system's noise at each time into bias.
     """
     if options.sampler != "auto":
         return options.sampler
@@ -61,7 +61,7 @@ def _sized(problem: ParticleProblem, design: Design) -> Design:
 
 
 def first_design(problem: ParticleProblem, options: Options, pilots: Pilots) -> Design:
-    """The least design that can measure its own errors."""
+    """The smallest design that can measure its own errors."""
     equation, method = problem.equation, "particles" if options.method == "auto" else options.method
     iterated, scheme, endless = (
         method in ITERATED,
@@ -84,7 +84,7 @@ def first_design(problem: ParticleProblem, options: Options, pilots: Pilots) -> 
     ).without_levels_below(problem.question.fewest_steps)
     gridded, watched = options.grid and offers_grid(problem), endless or design.tamed or bool(equation.events)
     if not gridded and not any(one.rough("t") for one in functions_in(equation)):
-        # The longest compilation goes first, so that the pilot's runs beside it. Uneven steps would void it.
+        # The longest compilation goes first, to overlap with the pilot's. Uneven steps would waste it.
         compile_job(problem, _sized(problem, design).large_job)
     if endless:
         design = design.replace(horizon=policy.FIRST_RELAXATIONS * relaxation_time(pilots))

@@ -32,11 +32,11 @@ def forecast(now: Assessment, target: float, executor: Executor) -> Forecast:
 
 
 def towards(problem: ParticleProblem, design: Design, goal: Design) -> Design:
-    """The next stage. A distant goal rests on rough figures, so part of the way is run first."""
+    """The next design on the way to `goal`. A distant goal rests on rough variances, so it stops short."""
     if goal.steps > design.steps:
         return design.with_more_steps(keeping_large=goal.control > 0)
     if (goal.base, goal.large) == (design.base, design.large):
-        # More replicates waste nothing, so they go half of a long way, and at least a quarter further.
+        # Finished replicates are kept, so go about halfway to a distant goal, but add at least a quarter.
         done = design.replicates
         wanted = min(goal.replicates, max(goal.replicates // 2, done * 3 // 2))
         wanted = min(max(wanted, done * 5 // 4), done * policy.LEAP_AND_LOOK)
@@ -62,17 +62,17 @@ class _Outlook(NamedTuple):
 
     design: Design
     variance: float
-    """Of the extrapolated runs on the base sample."""
+    """The variance of the extrapolated runs on the base sample."""
     levels: np.ndarray
     """The variance of each level."""
     residuals: np.ndarray
-    """The variance of the extrapolated runs less each level: what that leaves as a control variate."""
+    """For each level as the control variate, the variance of the extrapolated runs minus that level."""
     variance_decay: float
     """The factor by which twice the steps change the variance of a difference between levels."""
     large_share: float
     """The variance of the run on the large sample over that of its level."""
     biases: dict[Bias, tuple[float, float]]
-    """The significant part of each, and the part that is noise."""
+    """For each bias, its significant part and the part that is noise."""
 
 
 def _outlook(now: Assessment) -> _Outlook:
@@ -155,6 +155,7 @@ def _growth(now: Assessment, outlook: _Outlook, target: float, options: _Options
 
 
 def _cheapest(now: Assessment, outlook: _Outlook, target: float, executor: Executor) -> Forecast:
+    """The candidate that meets the target at the least further cost, counting compilation."""
     design, problem = outlook.design, executor.problem
     rate = problem.randomness.variance_rate(SAMPLERS[design.sampler].variance_rate)
     control, base, large = options = _options(problem, outlook, rate)

@@ -16,7 +16,7 @@ from jaxmc._problem import policy
 from jaxmc._problem.questions import Stationary
 
 _STEPS_FROM_A_NARROW_START = 512
-"""A pilot's steps are even, so it needs many to show where such a law goes at first."""
+"""A pilot's steps are even, so it needs this many to show the early spread of a narrow initial law."""
 _COMPARED = 128
 """The particles over which a grid is compared with the direct sum."""
 
@@ -40,7 +40,7 @@ def _no_clouds(problem: ParticleProblem) -> Clouds:
 
 
 def stand_in(problem: ParticleProblem) -> Grid:
-    """A grid of the first one's shape. The programs need no more, so they compile beside the pilot."""
+    """A placeholder with the first grid's shape, so that programs can compile while the pilot runs."""
     return _around(problem, _no_clouds(problem), 1.0)
 
 

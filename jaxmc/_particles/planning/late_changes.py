@@ -15,8 +15,8 @@ _IN_A_QUARTER, _IN_AN_OCTAVE = 256, 32
 def first_change(design: Design, pilots: Pilots) -> float | None:
     """The first time at which a coefficient leaves what the run's second half leads one to expect.
 
-    That is the range that it had, as for a periodic forcing; widened by what a trend that slows down could
-    add, which the answer's own trend then measures.
+    It is expected to stay in the range that it had there, as a periodic forcing does. That range is widened
+    by what a decaying trend could add, since the burn-in's bias accounts for such a trend.
     """
     horizon, octaves = design.horizon, policy.MOST_DOUBLINGS
     times = np.append(

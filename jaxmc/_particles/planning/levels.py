@@ -11,7 +11,7 @@ from jaxmc._problem.measured import variance_of
 
 
 def multilevel(now: Assessment, sized: Design) -> Design:
-    """The coarsest level that makes Σ √(V_ℓ C_ℓ) least, with N_ℓ ∝ √(V_ℓ / C_ℓ).
+    """The multilevel design whose coarsest level minimises Σ √(V_ℓ C_ℓ), with N_ℓ ∝ √(V_ℓ / C_ℓ).
 
     V_ℓ is the variance of a difference of complete runs, so it includes what feeds back through
     the law, and what Sobol points gain. The steps and particles are those of `sized`.

@@ -17,11 +17,11 @@ from jaxmc._problem import policy
 from jaxmc._problem.plan import subdivided
 
 _MOST_STEPS = policy.MOST_STEPS >> (policy.FEWEST_LEVELS - 1)
-"""A pilot finds the steps of the coarsest level."""
+"""A pilot has at most the steps that the coarsest level of a hierarchy can have."""
 
 
 def _stiffness(seen: Pilot) -> float:
-    """hλ for most particles at most times. Those that still move stand in for any that have stopped."""
+    """An upper quantile of hλ over particles and times. Moving particles stand in for stopped ones."""
     moving = [np.resize(own, len(row)) for row in seen.stiffnesses if len(own := row[~np.isnan(row)])]
     return float(np.quantile(np.nan_to_num(moving or 0.0, posinf=1e30), policy.STIFFNESS_QUANTILE))
 
@@ -43,7 +43,7 @@ class Pilots:
     def __init__(self, problem: ParticleProblem) -> None:
         self.problem = problem
         self.knots: tuple[float, ...] | None = None
-        """Those of uneven steps, once the model is known to need them."""
+        """The knots of the uneven steps, once the model is known to need them."""
         self._run = functools.lru_cache(8)(self._new_run)
         self.seen: dict[Hashable, Any] = {}
         """What the checks of resolution remember from one stage to the next."""
@@ -55,7 +55,7 @@ class Pilots:
         return pilot_program(self.problem)
 
     def program(self, horizon: float, steps: int, attempt: int) -> Pilot:
-        """One run, with its own noise for each attempt. Its residuals mean nothing."""
+        """Run a pilot, with its own noise for each attempt. Ignore its residuals, which are not scaled."""
         return self._run(self.knots or (0.0, 1.0), horizon, steps, attempt)
 
     def _new_run(self, knots: tuple[float, ...], horizon: float, steps: int, attempt: int) -> Pilot:
@@ -84,7 +84,7 @@ class Pilots:
         return bool(self._stable)
 
     def stable(self, horizon: float) -> tuple[Pilot, float]:
-        """A pilot whose steps have hλ ≤ 1, and λT; or the error that says why there is none."""
+        """A pilot whose steps have hλ ≤ 1, and its estimate of λT. Raises if no step size gives one."""
         steps, unstable = max(SNAPSHOTS, len(self.knots or ()) - 1), 0
         while horizon not in self._stable:
             seen = self.program(horizon, steps, 0)

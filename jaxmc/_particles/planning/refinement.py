@@ -41,7 +41,7 @@ def _bias(now: Assessment) -> float:
 
 
 def _less_biased(now: Assessment, tol: float) -> Stage:
-    """Less of each bias that is over its share, or else of the one that is nearest to it."""
+    """The stage that refines each bias that exceeds its share, or else the one that is nearest to it."""
     problem, design, sizes = now.runs.problem, now.design, now.significant_biases
     excess = {
         bias: sizes[bias] / (policy.SHARES[bias.name] * tol) for bias in sizes if bias.name in policy.SHARES
@@ -77,6 +77,7 @@ def _less_biased(now: Assessment, tol: float) -> Stage:
 
 
 def _more_samples(choices: Sequence[Assessment], tol: float, executor: Executor) -> Stage:
+    """The stage that goes towards the cheapest forecast, over all orders of extrapolation."""
     goal, cost = min((forecast(now, policy.AIM * tol, executor) for now in choices), key=lambda one: one.cost)
     if math.isinf(cost):
         raise Exhausted("the largest particle system that solve runs leaves too much bias")

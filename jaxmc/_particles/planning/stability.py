@@ -14,13 +14,13 @@ from jaxmc._problem.plan import ITERATED
 
 
 def as_particles(design: Design, symptom: str) -> Stage:
-    """The classical particle system, whose measure is always a probability, in another method's place."""
+    """Fall back to the classical particle system, whose empirical measure is never signed."""
     plain = design.replace(method="particles", iterations=1, relaxation=1.0, shares=(1.0,))
     return Stage(plain.with_particles(design.base), f"{design.method} {symptom}")
 
 
 def stabilised(runs: Runs, pilots: Pilots, options: Options) -> Stage:
-    """The next design to try, cheapest remedy first; or the error that says why none would help."""
+    """The next stage after a run was not finite, cheapest remedy first. Raises if none would help."""
     problem, design = runs.problem, runs.design
     failed = (tally for tally in runs.tallies.values() if not tally.finite)
     worst = max(failed, key=lambda tally: tally.job.plan.finest_steps)
@@ -48,7 +48,7 @@ def stabilised(runs: Runs, pilots: Pilots, options: Options) -> Stage:
         # The second-order step looks at points that no particle reaches, which may be out of the domain.
         return instead(design.replace(scheme="euler"))
     if ample and SAMPLERS[design.sampler].favours_rare and options.sampler == "auto":
-        # So may the far tails of the initial law be.
+        # The far tails of the initial law, which this sampler favours, may be out of the domain too.
         return instead(design.replace(sampler="sobol"))
     if steps >= max(policy.PATIENT_STEPS, 16 * needed) or design.steps >= policy.MOST_STEPS:
         raise rare_failure(worst, pilots.program)

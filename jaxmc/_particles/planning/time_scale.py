@@ -10,7 +10,7 @@ from jaxmc._problem import policy
 _STRIDE, _BISECTIONS = 4, 8
 """The search for a time scale goes four octaves at a time, and then finds it to 1%."""
 _OCTAVES = 48
-"""It looks this far on both sides of 1. Beyond, the square of a distance may leave the range of float32."""
+"""It stays within this many octaves of 1. Beyond, the square of a distance may leave the range of float32."""
 
 
 def _rate(seen: Pilot, quantile: float = policy.STIFFNESS_QUANTILE) -> float:
@@ -43,7 +43,7 @@ def _comes_to_rest(clouds: np.ndarray) -> bool:
 
 
 def _outruns_the_drift(seen: Pilot) -> bool:
-    """Whether noise carries particles to an unrelated λ within each step, as in a weak periodic drift."""
+    """Whether λ decorrelates along a path within one step, as for strong noise in a weak periodic drift."""
     rates = np.nan_to_num(seen.stiffnesses, posinf=0)
     unrelated = _moves(rates[..., None]).mean() > policy.UNRELATED
     return bool(unrelated and np.median(np.abs(np.diff(rates, axis=0))) > np.median(rates) / 4)
@@ -57,7 +57,7 @@ def relaxation_time(pilots: Pilots) -> float:
 
 
 def _free_time(pilots: Pilots) -> float:
-    """The shortest time in which the motion stops being free.
+    """The shortest time after which the motion is no longer free, that is, a constant drift plus noise.
 
     That is 1/λ; or a share of the time by which the cloud is stirred or has come to rest. Motion that
     is free for all time has no time scale, so 1 serves as well as any other.

@@ -1,7 +1,7 @@
 """Steps that resolve the coefficients: even ones if few enough do, or else short ones where they are needed.
 
-Two things are looked at. What all particles feel at the same time, through t or a clock in the state, is
-scanned densely. What each meets on its own way is sampled along the steps of a pilot.
+Their dependence on t, or on a *clock* (a component that all particles share and that moves at constant
+speed), is scanned densely. Their dependence on the rest of the state is sampled along the steps of a pilot.
 """
 
 import itertools
@@ -38,7 +38,7 @@ def widths_of(clouds: np.ndarray) -> np.ndarray:
 
 
 def _units(seen: Pilot) -> np.ndarray:
-    """The widths. A component that has not moved takes one so small that any move counts."""
+    """The law's width in each component. A width of 0 is replaced by one so small that any move counts."""
     widths, least = widths_of(np.asarray(seen.clouds)), np.finfo(float_type()).tiny ** 0.25
     return np.where(widths > 0, widths, least)
 
@@ -86,7 +86,7 @@ def profile_of(pilots: Pilots, seen: Pilot, times: np.ndarray) -> Profile | None
 
 
 def _profile_along_shared(pilots: Pilots, seen: Pilot, times: np.ndarray) -> Profile | None:
-    """The same along the components that all particles share, but that move unevenly, if there are any.
+    """The coefficients along components that all particles share but that are no clocks, or else None.
 
     Their course is known only roughly. So this tells how narrow a feature is, but not where.
     """
@@ -103,7 +103,7 @@ def _profile_along_shared(pilots: Pilots, seen: Pilot, times: np.ndarray) -> Pro
 
 
 def _sampled(pilots: Pilots, design: Design, widths: np.ndarray, attempt: int) -> tuple[np.ndarray, Pilot]:
-    """What each of at most `BINS` runs of steps misses: large moves, and any shift that particles share."""
+    """What the design's steps miss in each of at most `BINS` bins, and the pilot that measured it."""
     seen = pilots.compiled(knot_times(pilots, design), design.steps, attempt, widths)
     assert seen.residuals is not None
     large, mean, variance = (part[: min(design.steps, BINS)].astype(float) for part in seen.residuals)
@@ -166,9 +166,9 @@ def _after_scan(profile: Profile, clocked: bool, pilots: Pilots, design: Design,
 
 
 def _after_sampling(pilots: Pilots, design: Design, seen: Pilot, target: float) -> Design:
-    """The design with steps that follow what a pilot's particles meet.
+    """The design with steps refined where a pilot's particles meet large residuals.
 
-    A pilot's work is outside the budget. So the steps grow only so far in one go, with `aimed_at` left open.
+    Pilots are outside the budget, so one call refines only so far. An infinite `aimed_at` asks for another.
     """
     coarse, points, most = design, knot_times(pilots, design), max(policy.PATIENT_STEPS, 8 * design.steps)
     for attempt in itertools.count(1):
@@ -197,9 +197,9 @@ def _after_sampling(pilots: Pilots, design: Design, seen: Pilot, target: float) 
 
 
 def resolved(design: Design, pilots: Pilots, target: float) -> Design:
-    """The design with steps that miss at most `target` of the coefficients, in widths of the law, if any do.
+    """The design with steps that miss at most `target` of the coefficients, in widths of the law.
 
-    What they do miss is its `unresolved`. Where no steps would do, it keeps those that it has.
+    Its `unresolved` is what they do miss. If no number of steps would do, it keeps those that it has.
     """
     design = given = design.replace(unresolved=0.0, examined_until=design.horizon, aimed_at=target)
     if not can_hide_structure(pilots.problem.equation):

@@ -1,4 +1,4 @@
-"""Twin runs on one noise, one of which is disturbed. They show what an undisturbed run is too short to."""
+"""Pairs of runs on the same noise, one of them perturbed, which reveal slow modes and metastable states."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 def gaps(
     runs: Runs, disturbance: Disturbance, fineness: int = 2, halvings: int = 0
 ) -> tuple[Gap, Gap] | None:
-    """The gaps in the answer and in the state; or None if the disturbed run is not finite.
+    """The perturbed run's distance from its twin, in the answer and the state; None if one is not finite.
 
     The twins have `fineness` times the fewest steps, few particles, and a horizon halved this many times. So
     they are the same for many designs, and run only once.
@@ -53,13 +53,13 @@ def nudge(runs: Runs, pilots: Pilots) -> Disturbance | None:
 
 
 def leap(runs: Runs, pilots: Pilots, stretch: np.ndarray) -> Disturbance:
-    """Early in the run, some particles go on by multiples of `stretch` times the way that they have gone."""
+    """A perturbation at T/4 that moves some particles on by multiples of `stretch` × their displacement."""
     start = np.quantile(_first_clouds(runs, pilots)[0], 0.5, 0, method="lower")
     when = runs.design.horizon / 4
     return Disturbance(when, when, stretch=tuple(stretch), anchor=tuple(start))
 
 
 def shaking(runs: Runs, halvings: int, heat: float) -> Disturbance:
-    """Early in the run, some particles make any jump that they can, and have more noise for a while."""
+    """An early perturbation that forces some particles to jump, and raises their noise by `heat`."""
     when = runs.design.horizon / 2**halvings / 8
     return Disturbance(when, when + runs.design.first_horizon / 4, hurry=True, heat=heat)

@@ -80,7 +80,7 @@ def records_of(problem: ParticleProblem, job: Job) -> int:
 
 
 def knots_in_time(problem: ParticleProblem, job: Job) -> np.ndarray:
-    """The times that a run's steps pass through: its plan's, which include the question's, or else those."""
+    """The times on which a run's steps end: the plan's knots if it has any, or else the question's."""
     if job.plan.knots is None:
         return problem.question.knots(job.horizon)
     return (job.horizon * knots_of(job.plan)).astype(float_type())

@@ -62,6 +62,7 @@ class Executor:
         return max(1, min(problem.hardware.threads, problem.hardware.memory // (2 * needed)))
 
     def _calls(self, jobs: Sequence[Job], replicates: int, workers: int, planned: float) -> Iterator[_Call]:
+        """Split the missing replicates into calls of the compiled programs, the costliest job first."""
         # Unequal jobs share the workers more evenly in smaller calls, but each call has a fixed cost.
         hardware, pieces = self.problem.hardware, workers * min(2, len(jobs))
         for job in sorted(jobs, key=self.job_cost, reverse=True):
@@ -99,7 +100,7 @@ class Executor:
             self.tallies[call.job].add(batch)
             cost = self.job_cost(call.job) * call.size
             if left == planned:
-                # The first call waits for the compiler, so the pace is taken from its end, or bounded by it.
+                # The first call waits for the compiler, so it only bounds the time per unit of cost.
                 first_cost, first_seconds, start = cost, time.perf_counter() - start, time.perf_counter()
                 self.seconds_per_cost = min(self.seconds_per_cost, first_seconds / cost)
             else:

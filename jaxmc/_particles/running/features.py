@@ -1,4 +1,4 @@
-"""The functions that the interactions average, at given states and over very many starts."""
+"""The interactions' integrands at given states, and a survey of the initial law for rare parts."""
 
 import functools
 import math
@@ -51,7 +51,7 @@ def _features(equation: Equation, rows: Float[Array, "n d"]) -> Float[Array, "n 
 
 
 class Departures(NamedTuple):
-    """Of each feature from its typical value, times a particle's mass, over the surveyed starts.
+    """The moments, over the surveyed starts, of mass × each feature's distance from its typical value.
 
     For a component of the state, any other value is a departure of 1.
     """
@@ -92,7 +92,7 @@ def _survey(
 
 
 def survey(problem: ParticleProblem, sampler: str, later: Float[np.ndarray, "n d"]) -> Departures:
-    """Draw very many starts, as this sampler does."""
+    """Draw very many initial states with this sampler, and measure the departures of their features."""
     arguments = seeds(problem.key_data, np.array([_SURVEY])).key_data[0], later.astype(float_type())
     function = functools.partial(_survey, problem.hardware, sampler)
     return problem.compiled(("survey", sampler), function, *arguments)(*arguments)

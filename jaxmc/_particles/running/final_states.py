@@ -20,18 +20,19 @@ _SLIGHT = 0.01
 
 
 class Looks(NamedTuple):
-    """From the device."""
+    """The observable and the statistic at and around a sample of final states, from the device."""
 
     sample: Sample
     values: Float[Array, "copies entries n"]
     """The observable on the sample, on copies stretched about its centre, and on two copies barely moved."""
     gain: Float[Array, "answers entries"] | None
-    """The statistic's slopes."""
+    """The absolute values of the statistic's partial derivatives."""
     alone: Float[Array, "copies answers n"] | None
     """Under common noise, the statistic of a system that stands wholly where one of these particles does."""
 
 
 def look(equation: Equation, sample: Sample, t: Array) -> Looks:
+    """Evaluate the observable on scaled copies of a sample, to find its discontinuities and its slopes."""
     states = sample.states
     factors = np.array([*_STRETCHES, 1 + _NUDGE, 1 - _NUDGE], states.dtype).reshape(-1, *[1] * states.ndim)
     pulls = np.where(factors > 2, 1 - factors, 0).astype(states.dtype)
@@ -47,7 +48,7 @@ def look(equation: Equation, sample: Sample, t: Array) -> Looks:
 
 
 def _jump(copies: Float[np.ndarray, "copies n entries"], rough: bool, reach: int) -> np.ndarray:
-    """For entries that many particles share, the largest change in the nearest copy that shows one.
+    """The height of each piecewise constant entry's discontinuity, from the nearest copy that crosses one.
 
     A smoothed step counts too: a bounded function that is all but flat on the sample, and has made most of
     its change by the copy numbered `reach`.
@@ -81,7 +82,7 @@ def clouds_of(samples: Sample | None) -> list[FinalCloud]:
 
 
 class FinalStates:
-    """On the host. States and values are by particle, then by component or entry."""
+    """A sample of final states on the host. States and values are by particle, then by component or entry."""
 
     def __init__(self, looks: Looks, equation: Equation) -> None:
         self._looks, self._equation = looks, equation
@@ -94,13 +95,13 @@ class FinalStates:
 
     @functools.cached_property
     def jump(self) -> np.ndarray:
-        """For an entry that is flat in places, what one particle that lands elsewhere could add to it."""
+        """The height of the discontinuity in each piecewise constant entry of the observable, or else 0."""
         moves = bool((self.states != self.states[:1]).any() or self._equation.events)
         return _jump(self._copies, moves and self._equation.observable.jumps("x"), 2)
 
     @property
     def answer_jump(self) -> np.ndarray:
-        """The same in the answer. Under common noise a whole system can land elsewhere."""
+        """`jump` in the answer's units. Under common noise, a whole system can cross the discontinuity."""
         equation = self._equation
         if not equation.traits.common_noises:
             return self.in_answer(self.jump)
@@ -122,6 +123,6 @@ class FinalStates:
         return np.finfo(float_type()).eps * sizes
 
     def in_answer(self, errors: np.ndarray) -> np.ndarray:
-        """What errors in the observable's mean do to the statistic."""
+        """Propagate errors in the observable's mean through the statistic, to first order."""
         gain = self._looks.gain
         return errors if gain is None else np.where(np.isfinite(gain), gain, 0) @ errors

@@ -1,4 +1,4 @@
-"""A grid's mean-field term beside the direct sum over the same cloud."""
+"""A comparison of the mean-field term on a grid with the direct sum over the same cloud."""
 
 import functools
 from collections.abc import Callable
@@ -37,7 +37,7 @@ def _both_ways(hardware: Hardware, equation: Equation, grid: Grid, clouds: Array
 
 
 def _misfits(on_grid: Array, on_coarser: Array, direct: Array) -> bool:
-    """Whether the grid is far from the direct sum, or further than the coarser grid lets one see."""
+    """Whether the grid's error is large, or much larger than the change to a coarser grid suggests."""
     size, error, visible = (np.linalg.norm(part) for part in (direct, on_grid - direct, on_grid - on_coarser))
     hidden = error > max(policy.UNSEEN_MISFIT * size, policy.MISFIT_OVER_CHANGE * visible)
     return bool(error > policy.GRID_MISFIT * size or hidden)

@@ -1,4 +1,4 @@
-"""A small particle system under close watch: where it goes, how stiff it is, and what fails first."""
+"""The pilot, a small particle system that records where it goes, how stiff it is, and what fails first."""
 
 import functools
 import math
@@ -30,7 +30,7 @@ FUNCTIONS = ("interaction", "drift", "diffusion", "rate of Jumps", "size of Jump
 SNAPSHOTS = 16
 
 BINS = 256
-"""The residuals are summed over at most this many runs of equally many steps."""
+"""The residuals are summed in at most this many bins of equally many consecutive steps."""
 
 _PARTICLES, _ATTEMPTS = 128, 256
 _ASIDE = 1 / 256
@@ -41,7 +41,7 @@ class Pilot(NamedTuple):
     """A tamed run with the direct sum, as far as it stayed finite."""
 
     clouds: Float[Array, "snapshots n d"]
-    """At even times."""
+    """The states at equally spaced times."""
     stiffnesses: Float[Array, "snapshots n"]
     """hλ at those times, where λ is the drift's rate of change or the rate of jumps. NaN once stopped."""
     reached: Int[Array, ""]
@@ -59,9 +59,9 @@ class Pilot(NamedTuple):
     residuals: Residuals | None
     """By bin; or None, if the coefficients cannot hide anything from a step."""
     first_rates: WallRates
-    """Of each particle, at the start."""
+    """Each particle's rates of crossing between walls and of absorption, at the start."""
     crossings: Float[Array, "snapshots n"]
-    """The largest product of h and the rate of crossing between walls, in each run of equally many steps."""
+    """The largest product of h and the rate of crossing between walls, in each bin of consecutive steps."""
 
 
 class _Look(NamedTuple):
@@ -69,7 +69,7 @@ class _Look(NamedTuple):
 
     m: list[Array]
     move: Array
-    """Euler's, with the drift cut down to hλ ≤ 1."""
+    """The Euler increment, with the drift divided by hλ where that exceeds 1."""
     stiffness: Array
     faults: Array
     walls: WallRates
@@ -95,7 +95,7 @@ def _rows(states: Array) -> Array:
 
 
 def _noted(seen: Pilot, now: TimeStep, look: _Look, x: Array, steps: Array, horizon: Array) -> Pilot:
-    """With what is seen at the start of a step. A snapshot is the last such sight up to its time."""
+    """Add the start of a step to the pilot's record. Each snapshot keeps the last state up to its time."""
     due = jnp.arange(SNAPSHOTS + 1.0) * (horizon / SNAPSHOTS) >= now.t - now.h / 2
     slot = jnp.minimum(now.step * SNAPSHOTS // steps, SNAPSHOTS - 1)
     before, walls = seen.stiffnesses[slot], look.walls
@@ -115,7 +115,7 @@ def _noted(seen: Pilot, now: TimeStep, look: _Look, x: Array, steps: Array, hori
 
 
 def _faults(equation: Equation, look: _Look, x: Array) -> Array:
-    """Where a state is not finite after a step, what was not before it. Failing that, a jump or the drift."""
+    """Which function failed for which particle, if a step was not finite. By default, a jump or the drift."""
     broken = ~jnp.isfinite(_rows(x)).all(1)
     suspect = "size of Jumps" if any(event.turn == 0 for event in equation.events) else "drift"
     unexplained = (np.array(FUNCTIONS) == suspect)[:, None] & broken[None] & ~look.faults.any()

@@ -45,14 +45,14 @@ class Residuals(NamedTuple):
     """Sums over some steps, in widths of the law."""
 
     large: Float[Array, "*bins"]
-    """The harm that is no small perturbation: large moves, thin layers, shifts of m and crowded jumps."""
+    """The error that does not average out: large moves, thin layers, shifts of m and crowded jumps."""
     mean: Float[Array, "*bins entries"]
     variance: Float[Array, "*bins entries"]
     """Over the particles, the mean of h × the residual, and the variance of that mean."""
 
 
 def _left(values: Float[Array, "8 entries"], places: Array, blur: Array) -> Float[Array, "4 entries"]:
-    """The residuals at the places, from the values at the nodes and then there."""
+    """The residuals at the places. `values` holds the values at the four nodes, then at the four places."""
     nodes, others = jnp.split(values, [4])
     left = others - (cubic_weights(places)[:, :, None] * nodes[:, None]).sum(0)
     # Rounding leaves this much of any function, and more where it moves x by much of the chord.
@@ -61,7 +61,7 @@ def _left(values: Float[Array, "8 entries"], places: Array, blur: Array) -> Floa
 
 
 def _in_thin_layers(drift: Float[Array, "8 d"], variance: Float[Array, "8 d"]) -> Float[Array, "4 d"]:
-    """The harm from places that are unlike all four nodes, given hb and hσ² at both.
+    """The error from places where hb or hσ² is far outside its range at the four nodes.
 
     A diffusion meets such a layer each time it passes, so the layer does not average out. A barrier acts as
     the exponential of ∫b/σ², and the time spent in a layer goes as 1/σ².
@@ -99,7 +99,7 @@ def _along(
 
 
 def _variance_of_mean(values: Float[Array, "n entries"]) -> Array:
-    """Neighbouring particles read neighbouring places. So what they share is no noise, though it varies."""
+    """The variance of the mean, from successive differences, so that a smooth trend is not noise."""
     return jnp.square(jnp.diff(values, axis=0)).mean(0) / (2 * len(values))
 
 

@@ -67,11 +67,11 @@ class Tally:
 
     @functools.cached_property
     def final(self) -> FinalStates:
-        """Of the first replicate."""
+        """The final states of the first replicate."""
         return FinalStates(self._looks, self.problem.equation)
 
     def _weighed(self, sums: Paths) -> Paths:
-        """Groups of unequal size are weighed so that their mean is the true one."""
+        """Turn the sums of unequal groups into samples whose plain mean is that of all replicates."""
         if self.count <= GROUPS:
             return sums
         sizes = self.count // GROUPS + (np.arange(GROUPS) < self.count % GROUPS)

@@ -40,7 +40,10 @@ CHECKS: tuple[Check, ...] = (
 
 
 def first_finding(now: Assessment, pilots: Pilots) -> Finding | None:
-    """The first sign that the runs do not resolve the equation. A multilevel design passed with one level."""
+    """The first sign that the runs do not resolve the equation, or None.
+
+    A multilevel design is not checked, since the one-level design that it came from has passed.
+    """
     if len(now.design.shares) > 1:
         return None
     return next(filter(None, (check(now, pilots) for check in CHECKS)), None)

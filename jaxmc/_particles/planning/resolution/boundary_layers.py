@@ -4,7 +4,7 @@ The law's density may be infinite there. Within one step of the edge, in its *bo
 about the right mass but does not know where it lies. Halving the step hardly changes that mass, so an
 observable that tells places in the layer apart converges with an order near 0, and the levels all agree.
 
-At a wall it is worse. A step that overshoots is pushed back or absorbed, where the equation's noise would
+At a wall it is worse. A step that crosses it is pushed back or absorbed, where the equation's noise would
 have vanished, or its drift have grown, before that. The whole law then converges as slowly.
 """
 
@@ -37,7 +37,7 @@ _APART = 2**31 + 2**30
 
 
 def _edge(variance: Callable[[Array], Array], width: Array) -> Array:
-    """The offset, within this width, at which the variance is least and next to one where it is not 0."""
+    """The offset, within this width, of the least variance that borders on a positive one."""
 
     def zoom(bracket: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         centre, half = bracket
@@ -105,6 +105,7 @@ def _doubt(
 def _mean_doubt(
     averages: bool, equation: Equation, sample: Sample, t: Array, h: Array
 ) -> Float[Array, " entries+1"]:
+    """The mean of `_doubt` over a sample, taking for each particle the component where it is largest."""
     traits, shares = equation.traits, sample.masses / sample.masses.sum()
     own, common = jnp.zeros(traits.noises, float), jnp.zeros(traits.common_noises, float)
     step = Step(equation, lambda _: [], t, h, own, common, own, tamed=False)

@@ -11,7 +11,7 @@ from jaxmc._problem import policy
 
 
 def _target(now: Assessment) -> float:
-    """The change in the law, in its widths, that would use up this error's share of the tolerance."""
+    """The change in the law, in its widths, that would use up the "resolution" share of the tolerance."""
     sensitivity = float(now.runs.sensitivity.max())
     return min(policy.UNRESOLVED, policy.SHARES["resolution"] / max(sensitivity, 1e-300))
 

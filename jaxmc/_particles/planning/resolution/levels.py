@@ -17,12 +17,12 @@ def _finest(now: Assessment) -> list[Tally]:
 
 
 def _more_steps(now: Assessment, symptom: str) -> Finding | None:
-    """These signs only stand in for changes that are too small to measure, which many steps make unlikely."""
+    """Ask for twice the steps, up to `PATIENT_STEPS`. Beyond that, such indirect signs are ignored."""
     return Finding(symptom, now.design.with_more_steps()) if now.design.steps < policy.PATIENT_STEPS else None
 
 
 def states_part(now: Assessment, pilots: Pilots) -> Finding | None:
-    """The runs end far apart on the same noise. A bounded observable can hide unstable steps."""
+    """The two finest levels end far apart on the same noise: instability that a bounded observable hides."""
     states, others = (tally.final.states for tally in _finest(now))
     spread = np.median(np.abs(states - np.median(states, 0)), 0)
     if pilots.have_run or (np.median(np.abs(states - others), 0) <= policy.STATES_APART * spread).all():
@@ -34,7 +34,7 @@ def states_part(now: Assessment, pilots: Pilots) -> Finding | None:
 
 
 def level_runs_away(now: Assessment, pilots: Pilots) -> Finding | None:
-    """A level that may serve as a companion dwarfs the finest.
+    """The mean on a coarser level, down to that of the companions, is many times the finest level's.
 
     Feedback through the law can make steps unstable that resolve each particle's own drift.
     """

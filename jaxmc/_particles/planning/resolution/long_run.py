@@ -27,7 +27,7 @@ from jaxmc._problem.questions import Stationary, window
 
 
 def _in_the_long_run(check: Callable[[Runs, Pilots], Finding | None]) -> Check:
-    """The check, for a stationary question. An iteration that has not converged makes trends of its own."""
+    """Apply a check only to a stationary question, and only once any Picard iteration has converged."""
 
     @functools.wraps(check)
     def guarded(now: Assessment, pilots: Pilots) -> Finding | None:
@@ -53,7 +53,7 @@ def _of_components(entries: np.ndarray, count: int) -> np.ndarray:
 
 
 def _name(runs: Runs, entry: int) -> str:
-    """Of a watched entry."""
+    """The name of a watched entry, for a message."""
     count = _components(runs)
     part = "x" if count == 1 else f"x[{entry % count}]"
     return "the mean field" if entry >= 2 * count else f"the {('mean', 'spread')[entry // count]} of {part}"
@@ -75,6 +75,7 @@ def _is_felt(runs: Runs, pilots: Pilots, components: np.ndarray, *, everyone: bo
 
 
 def _drifts(course: Course, entry: int, name: str, runs: Runs, pilots: Pilots) -> Finding:
+    """The finding that an entry has not settled, with a run up to four times as long as its remedy."""
     when = f"still at t = {runs.design.horizon:.3g}"
     how = f"drifts, by {course.speed[entry]:.2g} per unit of time" if course.remaining[entry] else "wanders"
     symptom = f"{name} {how}, {when}"
@@ -110,9 +111,9 @@ def _slow(gap: Gap) -> np.ndarray:
 
 
 def _slow_decays(runs: Runs, gaps: tuple[Gap, Gap], moving: np.ndarray) -> np.ndarray:
-    """The decays of a nudge that are too slow.
+    """The values of λT for the modes in which a perturbation of the start grows, or decays too slowly.
 
-    What moves for ever need not forget a nudge, unless it is drawn back, which shows in its mean.
+    A component that still moves is exempt, unless the gap in its mean shrinks, which shows a restoring force.
     """
     (answer, state), count = gaps, _components(runs)
     free = np.full(len(moving), moving.any())
@@ -124,7 +125,7 @@ def _slow_decays(runs: Runs, gaps: tuple[Gap, Gap], moving: np.ndarray) -> np.nd
 
 
 def _lingers(runs: Runs, gaps: tuple[Gap, Gap], moving: np.ndarray) -> bool:
-    """Whether the answer keeps a nudge at an unknown rate, and no conserved part of the state explains it."""
+    """Whether the answer keeps a perturbation, at an unknown rate, that no conserved quantity explains."""
     (answer, state), count = gaps, _components(runs)
     settled = np.tile(~_of_components(moving, count), 2)
     conserved = (~_is_small(state) & ~state.is_vague & ~state.changes)[: 2 * count] & settled
@@ -133,7 +134,7 @@ def _lingers(runs: Runs, gaps: tuple[Gap, Gap], moving: np.ndarray) -> bool:
 
 
 def _too_short(design: Design, pilots: Pilots, decay: float) -> Finding:
-    """For a mode with this λT. If a run that is long against it is within reach, the search goes there."""
+    """The finding for a slow mode with this λT. The search is extended if it can then outlast the mode."""
     doublings = round(math.log2(policy.FIRST_RELAXATIONS / abs(decay)))
     if decay > 0 and design.steps << doublings <= 2 * policy.MOST_STEPS:
         design = design.replace(patience=policy.MOST_STEPS)
@@ -146,7 +147,7 @@ def _too_short(design: Design, pilots: Pilots, decay: float) -> Finding:
 
 @_in_the_long_run
 def coefficient_changes_later(runs: Runs, pilots: Pilots) -> Finding | None:
-    """A coefficient changes after the run. A run must leave that well behind, in its first quarter."""
+    """A coefficient changes after the run ends. The remedy is a run with that change in its first quarter."""
     if (when := first_change(runs.design, pilots)) is None:
         return None
     doublings = math.ceil(math.log2(4 * when / runs.design.horizon))
@@ -188,7 +189,7 @@ def state_is_unsettled(runs: Runs, pilots: Pilots) -> Finding | None:
 
 
 def _has_additive_noise(runs: Runs) -> bool:
-    """Such noise takes a particle anywhere in the end. Noise that reads the state may vanish on the way."""
+    """Whether some noise is additive. Unlike noise that can vanish, it takes a particle anywhere in time."""
     equation = runs.problem.equation
     own = equation.diffusion is not None and not noise_reads_state(equation)
     return own or (equation.common_diffusion is not None and not equation.common_diffusion.reads("x"))
@@ -209,11 +210,11 @@ def mass_is_not_yet_absorbed(runs: Runs, pilots: Pilots) -> Finding | None:
 
 @_in_the_long_run
 def particles_stay_trapped(runs: Runs, pilots: Pilots) -> Finding | None:
-    """Particles that had to jump, or had stronger noise for a while, stay elsewhere, as in another well."""
+    """Particles that were forced to jump, or given stronger noise, do not return: the law is metastable."""
     count, heat = _components(runs), (policy.HEAT - 1) * _has_additive_noise(runs)
     if not (heat or any(isinstance(one, Jumps) for one in runs.problem.equation.events)):
         return None
-    # The shortest run that clears the model is enough. Only the longest counts a gap that is on its way out.
+    # One run in which the gap closes is enough to pass. In the longest, a gap that is decaying passes too.
     for halvings in (*range(runs.design.doublings, 0, -2), 0):
         if (gaps := twins.gaps(runs, twins.shaking(runs, halvings, heat), 4, halvings)) is None:
             return None

@@ -32,7 +32,7 @@ Sights = list[tuple[Grid, list[FinalCloud]]]
 
 
 def _sights(now: Assessment, grid: Grid) -> Sights:
-    """For the earlier times a coarse level runs again, on a horizon shrunk to them, in the same program."""
+    """The clouds at T, and at the earlier times, for which a coarse level runs again to a shorter horizon."""
     problem, design, level = now.runs.problem, now.design, cheap_level(now.design)
     sights = [(grid, now.runs.tallies[design.hierarchy[0]].clouds)]
     if isinstance(problem.question, Stationary) or not design.horizon:
@@ -50,10 +50,10 @@ def _sights(now: Assessment, grid: Grid) -> Sights:
 
 
 def _clusters_outside(grid: Grid, states: np.ndarray, bulk: float = np.inf) -> list[np.ndarray]:
-    """On each side of each component, the states beyond half the grid's range or `bulk` scales, if no tail.
+    """The detached clusters of states beyond half the grid's range, or beyond `bulk` scales if that is less.
 
-    A tail is densest where it leaves the range, so its median is within two median deviations of there, but
-    for the chance in a few states.
+    A tail is no cluster. It is densest where it leaves the range, so up to sampling error its median is
+    within two median deviations of there.
     """
     offsets, found = (states - np.array(grid.centre)) / np.array(grid.scale), []
     for side in (1, -1):
@@ -109,7 +109,7 @@ def _width_needed(interaction: Interaction, samples: list[Sampled], setting: Set
 
 
 def _samples(problem: ParticleProblem, clouds: list[FinalCloud]) -> list[list[Sampled]]:
-    """By interaction and system."""
+    """The states, masses and integrand's values, by interaction and system."""
     interactions, pooled = problem.equation.interactions, np.concatenate([one.states for one in clouds])
     regresses = any(one.pointwise and one.integrand for one in interactions)
     ends = np.cumsum([len(one.masses) for one in clouds])[:-1]
@@ -123,6 +123,7 @@ def _samples(problem: ParticleProblem, clouds: list[FinalCloud]) -> list[list[Sa
 
 
 def _refined_for(now: Assessment, interaction: Interaction, width: float) -> Finding:
+    """The finding whose remedy is a grid with cells at most `width` times as wide as the present ones."""
     problem, grid = now.runs.problem, now.design.grid
     assert grid is not None
     cells, finer = interaction.grid_cells(problem.equation.traits.state), grid.refined()

@@ -16,11 +16,15 @@ from jaxmc._problem import policy
 
 
 def _stays(share: float, coarser: float) -> bool:
+    """Whether the largest share of mass in a step or cell is sizeable, and falls too little on refinement."""
     return share > policy.GATHERED and share > policy.STAYS_GATHERED * coarser
 
 
 def _past_cascade(runs: Runs, index: int) -> Design | tuple[float, float] | None:
-    """None if no mass gathers; a design to look closer; or, past the finest, the share and its time."""
+    """Test for mass that is lost within one step, however short.
+
+    Return None if there is none, a finer design to try, or at the finest the share of the mass and its time.
+    """
     design = runs.design
     (share, t), (coarser, _) = (runs.tallies[job].peaks[index] for job in design.hierarchy[:3:2])
     if not _stays(share, coarser):
@@ -29,7 +33,7 @@ def _past_cascade(runs: Runs, index: int) -> Design | tuple[float, float] | None
 
 
 def _past_collapse(runs: Runs, index: int) -> Design | tuple[float, float] | None:
-    """The same for a cell. Long steps scatter a collapsed mass, so each grid gets steps to suit it."""
+    """As `_past_cascade`, for mass in one cell. Long steps scatter it, so they are refined with the grid."""
     problem, design = runs.problem, runs.design
     interaction, grid = problem.equation.interactions[index], design.grid
     assert grid is not None
@@ -73,7 +77,7 @@ def _past_collapse(runs: Runs, index: int) -> Design | tuple[float, float] | Non
 
 
 def mass_gathers(now: Assessment, pilots: Pilots) -> Finding | None:
-    """Raises `SolveError` if the mass still gathers in the finest design that is worth trying."""
+    """Mass concentrates in a step or a cell. Raises `SolveError` if no refinement spreads it."""
     equation = now.runs.problem.equation
     dynamics = functions_in((equation.drift, equation.diffusion, equation.common_diffusion, equation.events))
     for index, interaction in enumerate(equation.interactions):

@@ -28,13 +28,14 @@ _STRETCHES = (3.0, 8.0, 64.0)
 
 
 def _feeds_back(now: Assessment) -> bool:
+    """Whether the dynamics depend on the mean field m."""
     equation = now.runs.problem.equation
     dynamics = (equation.drift, equation.diffusion, equation.common_diffusion, equation.events)
     return any(one.reads("m") for one in functions_in(dynamics))
 
 
 def _growth(now: Assessment) -> int:
-    """The factor in particles of a next look. It multiplies the cost by 8, or for a sum over pairs by 16."""
+    """The factor by which systems grow. It multiplies the cost by 8, or for a sum over pairs by 16."""
     return 4 if now.runs.problem.pairs(now.design.hierarchy[0].plan) else 8
 
 
@@ -49,7 +50,7 @@ def _if_affordable(now: Assessment, particles: int) -> Design | None:
 
 
 def _draws_for_one(now: Assessment) -> float:
-    """How many starts hold one particle, in effect, of the rarest part that dominates a feature.
+    """The number of initial draws per effective sample, for the feature whose mean rests on the fewest.
 
     That is E c² / (E c)² for the feature's departures c, as in Kish's effective sample size.
     """
@@ -87,7 +88,7 @@ def start_is_rare(now: Assessment, pilots: Pilots) -> Finding | None:
 
 
 def _unseen_terms(now: Assessment) -> list[np.ndarray]:
-    """For each entry of each m to which all final particles add the same, what one that strays would add.
+    """For each entry of m whose integrand is constant on the sample, its change at a particle elsewhere.
 
     That is the change on the nearest stretched copy of the cloud; or, if none has one, that of an indicator.
     """

@@ -19,7 +19,7 @@ from jaxmc._problem import policy
 
 
 def _first_rate(pilots: Pilots, horizon: float) -> float:
-    """The rate that the first step must resolve."""
+    """The rate of crossing between walls, or of absorption, that the first step must resolve."""
     crossing, stopping = pilots.program(horizon, SNAPSHOTS, 0).first_rates
     rate, moving = np.quantile(np.nan_to_num(crossing), policy.CROSSING_QUANTILE), np.isfinite(stopping)
     if moves_uniformly(pilots.problem.equation) or not moving.any():
@@ -49,7 +49,7 @@ def graded(design: Design, pilots: Pilots) -> Design:
 
 
 def _steps_needed(seen: Pilot) -> float:
-    """By a pilot on the same knots. Particles that have stopped ask for none."""
+    """The steps needed to resolve crossings between walls, from a pilot on the same knots."""
     worst = np.quantile(np.nan_to_num(seen.crossings), policy.CROSSING_QUANTILE, axis=1).max()
     return float(worst) * int(seen.reached) / policy.STEP_AT_WALLS
 
