@@ -11,7 +11,7 @@ import numpy as np
 from jaxmc._jax.devices.hardware import Hardware
 from jaxmc._jax.devices.programs import program
 from jaxmc._model.interactions.base import sums_pairs
-from jaxmc._particles.randomness import CertainLaw, RandomLaw
+from jaxmc._particles.randomness import DeterministicLaw, RandomLaw
 from jaxmc._particles.scheme.probes import Expectation, Probe
 from jaxmc._problem.plan import Plan
 from jaxmc._problem.problem import Problem
@@ -28,8 +28,8 @@ class ParticleProblem(Problem):
     probe: Probe = dataclasses.field(default_factory=Expectation)
 
     @property
-    def randomness(self) -> CertainLaw:
-        return RandomLaw() if self.equation.traits.common_noises else CertainLaw()
+    def randomness(self) -> DeterministicLaw:
+        return RandomLaw() if self.equation.traits.common_noises else DeterministicLaw()
 
     def pairs(self, plan: Plan) -> bool:
         """Whether the plan sums over all pairs."""

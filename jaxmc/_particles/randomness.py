@@ -4,7 +4,7 @@ from jaxmc._particles.design import power_of_two
 from jaxmc._particles.scheme.keys import GROUPS
 
 
-class CertainLaw:
+class DeterministicLaw:
     """The law is deterministic, so each particle is a sample, and larger systems reduce the variance."""
 
     is_random = False
@@ -24,7 +24,7 @@ class CertainLaw:
         return replicates + replicates % 2
 
 
-class RandomLaw(CertainLaw):
+class RandomLaw(DeterministicLaw):
     """Each system follows a law of its own, so it is one sample, however many particles it has."""
 
     is_random = True

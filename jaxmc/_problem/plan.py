@@ -237,11 +237,11 @@ def averaged_iterations(plan: Plan) -> int:
 
 def hierarchy_of(plan: Plan, count: int) -> list[Plan]:
     """`count` complete runs on shared noise: the plan, then each with half the steps of the last."""
-    ladder = [plan.replace(extrapolation=0)]
-    while len(ladder) < count:
-        last = ladder[-1]
+    hierarchy = [plan.replace(extrapolation=0)]
+    while len(hierarchy) < count:
+        last = hierarchy[-1]
         if last.levels > 1:
-            ladder.append(last.replace(particles=tuple(row[:-1] for row in last.particles)))
+            hierarchy.append(last.replace(particles=tuple(row[:-1] for row in last.particles)))
         else:
-            ladder.append(last.replace(steps=last.steps // 2))
-    return ladder
+            hierarchy.append(last.replace(steps=last.steps // 2))
+    return hierarchy
