@@ -29,7 +29,7 @@ def test_an_unbounded_rate_of_the_state_and_the_law_has_order_one():
 
 def test_finite_states_stay_exact_and_their_shares_have_order_one():
     run = traced(models.epidemic(), scheme="second-order", tamed=True)
-    coarse, fine = run(8, 2**16), run(32, 2**16)
+    coarse, fine = run(8, 2**18), run(32, 2**18)
     chex.assert_trees_all_close(np.vstack([coarse, fine]).sum(1), np.ones(32), atol=1e-6)
     assert_order(coarse[:, 2], fine[:, 2], CASES["epidemic"].answer[2], 1)
 
