@@ -101,6 +101,8 @@ def _width_needed(interaction: Interaction, samples: list[Sampled], setting: Set
     coarse = (visible - policy.SURELY * Measured.of(details[0]).noise > policy.UNRESOLVED).any()
     assert setting.grid is not None
     coarse = coarse and setting.grid.resolution + 1 < len(interaction.grid_cells(setting.state))
+    # The windows take a wall or a period's end for such structure, though a mesh is right up to it.
+    coarse = coarse and not any((*setting.walls, *setting.periods))
     if not (unseen.any() or coarse) or interaction.ignores_detail(setting):
         return 1.0
     if not unseen.any():
