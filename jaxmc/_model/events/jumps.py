@@ -68,15 +68,15 @@ class Jumps(Event):
         return 1
 
     def begin(self, x: Array, uniform: Array) -> tuple[Array, Mark]:
-        return x, (-jnp.log(uniform[0]), jnp.zeros((), jnp.int32), jnp.zeros((), float))
+        return x, (-jnp.log(uniform[0]), jnp.zeros((), jnp.int32))
 
     def hastened(self, mark: Mark, among: int) -> tuple[Mark, Array]:
         """Some clocks are very short, so that a small system feels even a very low rate."""
         chance, mass = favoured(-jnp.expm1(-mark[0]), among)
-        return (-jnp.log1p(-chance), *mark[1:]), mass
+        return (-jnp.log1p(-chance), mark[1]), mass
 
     def hurried(self, mark: Mark) -> Mark:
-        return 0 * mark[0], mark[1], 0 * mark[2]
+        return 0 * mark[0], mark[1]
 
     def expected_count(self, move: Move) -> Array:
         """h times the rate. A negative rate gives NaN, so the run fails and the solver names the cause."""
@@ -87,13 +87,19 @@ class Jumps(Event):
         return jnp.broadcast_to(self.size(key, move.t, move.start, move.m, move.params), move.start.shape)
 
     def apply(self, move: Move, mark: Mark, key: ParticleKey) -> tuple[Move, Mark]:
-        """The mark is the clock, the count of jumps, and the time that the last step left after a jump."""
-        (clock, count, spare), expected = mark, self.expected_count(move)
-        clock = clock - expected * (1 + spare / jnp.where(move.h > 0, move.h, 1))
+        """The mark is the clock and the count of jumps.
+
+        Just after a jump, the clock holds minus the time that the step had left. That time is spent in the
+        next step, on a new clock and at the new state's rate, so no jump is lost and none is added. A third
+        array for it would cost a GPU more launches in each step.
+        """
+        (clock, count), expected = mark, self.expected_count(move)
+        rate = jnp.where(expected > 0, self.rate(move.t, move.start, move.m, move.params).reshape(()), 0)
+        renewed = -jnp.log(key.uniform(2 * jnp.maximum(count, 1) - 1))
+        clock = jnp.where(clock < 0, renewed + clock * rate, clock) - expected
         fires = (clock <= 0) & (expected > 0)
         size = self.displacement(move, key.jax_key(2 * count))
-        # That time is spent in the next step, at the new state's rate, so no jump is lost and none is added.
-        spare = jnp.where(fires, -clock * move.h / jnp.where(fires, expected, 1), 0)
-        clock = jnp.where(fires, -jnp.log(key.uniform(2 * count + 1)), clock)
+        spare = -clock / jnp.where(fires, rate, 1)
+        clock = jnp.where(fires, -jnp.maximum(spare, jnp.finfo(spare.dtype).tiny), clock)
         change = jnp.where(jnp.isfinite(expected), jnp.where(fires, size, 0), jnp.nan)
-        return move.shifted(change), (clock, count + fires.astype(jnp.int32), spare)
+        return move.shifted(change), (clock, count + fires.astype(jnp.int32))
