@@ -78,9 +78,12 @@ class Jumps(Event):
     def hurried(self, mark: Mark) -> Mark:
         return 0 * mark[0], mark[1]
 
+    def _intensity(self, move: Move) -> Array:
+        return self.rate(move.t, move.start, move.m, move.params).reshape(())
+
     def expected_count(self, move: Move) -> Array:
         """h times the rate. A negative rate gives NaN, so the run fails and the solver names the cause."""
-        expected = move.h * self.rate(move.t, move.start, move.m, move.params).reshape(())
+        expected = move.h * self._intensity(move)
         return jnp.where(expected >= -_ROUNDING, expected, jnp.nan)
 
     def displacement(self, move: Move, key: Array) -> Array:
@@ -94,7 +97,7 @@ class Jumps(Event):
         array for it would cost a GPU more launches in each step.
         """
         (clock, count), expected = mark, self.expected_count(move)
-        rate = jnp.where(expected > 0, self.rate(move.t, move.start, move.m, move.params).reshape(()), 0)
+        rate = jnp.where(expected > 0, self._intensity(move), 0)
         renewed = -jnp.log(key.uniform(2 * jnp.maximum(count, 1) - 1))
         clock = jnp.where(clock < 0, renewed + clock * rate, clock) - expected
         fires = (clock <= 0) & (expected > 0)
